@@ -1,0 +1,71 @@
+"""The box, and a point in it: projection, optimality and the free set."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_sdprp.vector import PyTree, Vector, every
+
+
+class Point(NamedTuple):
+    """A point with everything that the objective says about it."""
+
+    x: Vector
+    f: Array
+    g: Vector
+    aux: PyTree
+
+
+class Box(NamedTuple):
+    """Bounds with the structure and dtypes of x. Each leaf broadcasts against its leaf of x."""
+
+    lower: Vector
+    upper: Vector
+
+    def is_valid(self) -> Array:
+        """Whether a finite point lies in the box. NaN bounds hold none."""
+        return every((self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf))
+
+    def project(self, x: Vector) -> Vector:
+        return x.map(jnp.clip, self.lower, self.upper)
+
+    def move(self, x: Vector, step: Vector) -> Vector:
+        """The projection of x + step: a finite point in the box, whatever the step holds."""
+        target = x + step
+        return self.project(target.where(abs(target) < jnp.inf, x))
+
+    def holds(self, x: Vector) -> Vector:
+        """Mask of the components that are strictly inside."""
+        return (x > self.lower) & (x < self.upper)
+
+    def room(self, x: Vector, direction: Vector) -> Vector:
+        """How far each component can go the way that `direction` points."""
+        return (self.upper - x).where(direction > 0, x - self.lower)
+
+    def unblocked(self, x: Vector, direction: Vector) -> Vector:
+        """Mask of the components that `direction` does not push out from a bound."""
+        return ((x > self.lower) | (direction > 0)) & ((x < self.upper) | (direction < 0))
+
+    def free(self, x: Vector, g: Vector) -> Vector:
+        """Mask of all but the variables on a bound whose gradient points outward or is zero."""
+        return self.unblocked(x, -g)
+
+    def residual(self, x: Vector, g: Vector) -> Vector:
+        """|clip(-g, lower - x, upper - x)|, whose maximum is the optimality (eq. 32)."""
+        # Clipping the step, not x - g, keeps a small gradient from vanishing beside a large x.
+        return abs(g).map(jnp.minimum, self.room(x, -g))
+
+    def active(self, x: Vector, g: Vector, tol: Array) -> tuple[Vector, Vector]:
+        """Masks of the variables that the lower and the upper bound hold, to within `tol`.
+
+        A solve may stop just short of a bound that the gradient presses against, or on a bound
+        with a gradient that is only rounding. Both count as held.
+        """
+
+        def held(gap: Vector, push: Vector) -> Vector:
+            return (gap <= push.map(jnp.clip, 0, tol)) & (push >= -tol)
+
+        below, above = held(x - self.lower, g), held(self.upper - x, -g)
+        below = below & ((g >= 0) | ~above)
+        return below, above & ~below

@@ -1,0 +1,81 @@
+"""Solving with the reduced Hessian. A solve that fails gives NaN, never a wrong number."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.scipy.sparse.linalg import cg
+
+from jax_sdprp.vector import Vector, divide, max_norm, reduce
+
+Operator = Callable[[Vector], Vector]
+
+MAX_DIRECT_SIZE = 200  # up to this many variables, the matrix is formed and factorised
+MAX_CG_STEPS = 20_000
+NULL_ULPS = 16  # an eigenvalue within this many ulps of the largest is taken for zero
+CG_AIM = 0.6  # CG aims for a residual of eps to this power: 4e-10 in float64, 7e-5 in float32
+RESIDUAL_LIMIT = 30  # times √eps, the largest relative residual accepted: 4e-7, and 1e-2
+
+
+def solve_symmetric(
+    matvec: Operator, b: Vector, precondition: Operator | None, dtype: Any, eps: float
+) -> Vector:
+    """v with matvec(v) = b. It is linear in b, transposes, and can be differentiated again."""
+
+    def widen(v: Vector) -> Vector:
+        return v.map(lambda leaf: leaf.astype(dtype))
+
+    def narrow(v: Vector) -> Vector:
+        return b.map(lambda like, leaf: leaf.astype(like.dtype), v)
+
+    def widened(operator: Operator) -> Operator:
+        return lambda v: widen(operator(narrow(v)))
+
+    def solve(matvec: Operator, b: Vector) -> Vector:
+        size = max_norm(b, dtype)
+        unit = b * divide(1, size)
+        if b.size <= MAX_DIRECT_SIZE:
+            v, miss = _direct(matvec, unit, eps)
+        else:
+            v, miss = _iterative(matvec, unit, precondition and widened(precondition), dtype, eps)
+        solved = (miss <= RESIDUAL_LIMIT * eps**0.5) & jnp.isfinite(size)
+        # Zero in gives zero out whatever the matrix, so an unused solve cannot spoil anything.
+        return (v * size * nan_unless(solved | (size == 0), dtype)).where(size != 0)
+
+    if b.size == 0:
+        return b
+    return narrow(jax.lax.custom_linear_solve(widened(matvec), widen(b), solve, symmetric=True))
+
+
+def nan_unless(condition: Array, dtype: Any) -> Array:
+    """1 or NaN. Unlike `where`, it makes no NaN for `jax_debug_nans` to find when all is well."""
+    return condition.astype(dtype) / condition.astype(dtype)
+
+
+def _direct(matvec: Operator, b: Vector, eps: float) -> tuple[Vector, Array]:
+    """The least-norm solution by eigenvalues, and the fraction of b that it cannot reach."""
+    rhs, unravel = ravel_pytree(b)
+    basis = jnp.eye(rhs.size, dtype=rhs.dtype)
+    matrix = jax.vmap(lambda v: ravel_pytree(matvec(unravel(v + 0 * rhs)))[0])(basis)
+    # With a unit diagonal, the variables' units play no part in what counts as singular.
+    scale = divide(1, jnp.sqrt(jnp.abs(jnp.diagonal(matrix))), 1)
+    values, vectors = jnp.linalg.eigh(scale[:, None] * matrix * scale[None, :])
+    parts = jnp.matmul(scale * rhs, vectors, precision="highest")
+    null = jnp.abs(values) <= NULL_ULPS * eps * jnp.max(jnp.abs(values))
+    solution = jnp.where(null, 0, parts / jnp.where(null, 1, values))
+    miss = divide(jnp.max(jnp.abs(jnp.where(null, parts, 0))), jnp.max(jnp.abs(parts)), jnp.inf)
+    return unravel(scale * jnp.matmul(vectors, solution, precision="highest")), miss
+
+
+def _iterative(
+    matvec: Operator, b: Vector, precondition: Operator | None, dtype: Any, eps: float
+) -> tuple[Vector, Array]:
+    """Conjugate gradients, and the true relative residual."""
+    steps = min(10 * b.size, MAX_CG_STEPS)
+    v, _ = cg(matvec, b, tol=eps**CG_AIM, maxiter=steps, M=precondition)
+    residual = matvec(v) - b
+    miss, size = reduce(dtype, [residual * residual, b * b])
+    return v, jnp.sqrt(divide(miss, size))

@@ -1,0 +1,209 @@
+"""The loop that every entry point shares: one evaluation a pass, with the line search as state."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jax_sdprp import precision
+from jax_sdprp.box import Box, Point
+from jax_sdprp.methods.base import Course, Method, Verdict
+from jax_sdprp.methods.search import resolution
+from jax_sdprp.problem.objective import Evaluation, Objective
+from jax_sdprp.result import Status
+from jax_sdprp.state import (
+    FORMAT_VERSION,
+    Audit,
+    Limits,
+    State,
+    Watch,
+    check_limits,
+    end,
+    replace,
+    restart,
+)
+from jax_sdprp.vector import Vector, every, max_norm, reduce, vary_like
+
+MAX_FAILURES = 2  # failed searches in a row that make a stall; the second follows a restart
+CLEAR_FALL = 0.9  # optimality must fall to this fraction of its record to count as progress
+FIRST_AUDIT = 8  # idle iterations before rounding is suspected; then again at each doubling
+MIN_PATIENCE = 200  # a stall is this many idle iterations, and as many as went before them
+
+
+def begin(objective: Objective, method: Method, x0: Vector, box: Box, limits: Limits) -> State:
+    """The state before any evaluation. `limits.tol` may be None, which asks for audits."""
+    dtype = objective.dtype
+    x0 = vary_like(x0, objective.params, box, limits)
+    valid, finite = box.is_valid(), abs(x0) < jnp.inf
+    x = box.project(x0.where(finite)).where(valid, x0)
+    zero, count, no = jnp.zeros((), dtype), jnp.zeros((), jnp.int32), jnp.array(False)
+    horizon = jnp.maximum(max_norm(x, dtype), 1) / objective.eps**2
+    tol = precision.DEFAULT_TOL if limits.tol is None else limits.tol
+    state = State(
+        version=jnp.int32(FORMAT_VERSION),
+        point=Point(x, zero, x.full(0), objective.blank_aux(x)),
+        optimality=zero,
+        course=Course(x.full(0), zero, x.full(False, bool), method.blank(x, dtype)),
+        fresh=~no,
+        status=jnp.int32(Status.RUNNING),
+        nit=count,
+        nfev=count,
+        njev=count,
+        watch=Watch(zero, zero, count, count, horizon),
+        audit=Audit(no, no, x.full(False, bool), count) if limits.tol is None else None,
+        box=box,
+        limits=limits._replace(tol=jnp.asarray(tol, dtype)),
+    )
+    state = end(state, (~valid, Status.INVALID_BOUNDS), (~every(finite), Status.NOT_FINITE))
+    state = check_limits(state)
+    # A solve that has already ended is never evaluated, and says so with NaN: 0/0.
+    unknown = zero / (~state.done).astype(dtype)
+    point = state.point._replace(f=unknown, g=state.point.g + unknown)
+    return vary_like(replace(state, point=point, optimality=unknown), x0)
+
+
+def run(
+    objective: Objective,
+    method: Method,
+    state: State,
+    pause: Callable[[State], Array | bool] = lambda _: False,
+) -> State:
+    """Evaluate until the solve ends, or until `pause` holds."""
+
+    def going(state: State) -> Array:
+        return ~(state.done | pause(state))
+
+    def evaluate(state: State) -> State:
+        x = trial_point(state)
+        return advance(method, state, x, objective(x), objective.eps)
+
+    if state.audit is None:
+        return _while(going, evaluate, state)
+
+    # Audits are rare, so they wait outside the hot loop. Under vmap, lanes then share them.
+    def until_audited(state: State) -> State:
+        state = _while(lambda s: going(s) & ~precision.is_due(s), evaluate, state)
+        return precision.audit(objective, state, method.recovers)
+
+    return _while(going, until_audited, state)
+
+
+def iterate(objective: Objective, method: Method, state: State, nit: Array | int) -> State:
+    """Run until the start has been evaluated and `nit` iterations have been accepted."""
+    return run(objective, method, state, lambda s: (s.nfev > 0) & (s.nit >= nit))
+
+
+def trial_point(state: State) -> Vector:
+    """Where the objective is wanted next."""
+    return state.box.move(state.point.x, state.course.direction * state.course.length)
+
+
+def advance(method: Method, state: State, x: Vector, evaluation: Evaluation, eps: float) -> State:
+    """One pass: take in the evaluation at the trial point x, and accept or reject it."""
+    wanted = evaluation.has_gradient or method.wants_gradient(
+        state.course, state.point, evaluation.f
+    )
+    if wanted is True:
+        g = evaluation.gradient()
+    else:
+        wanted = wanted | state.fresh
+        g = jax.lax.cond(wanted, evaluation.gradient, lambda: x.full(0))
+    trial = Point(x, evaluation.f, g, evaluation.aux)
+
+    verdict = method.judge(state.course, state.point, trial, state.box)
+    accept = jnp.where(state.fresh, verdict.finite | (state.nfev == 0), verdict.accept)
+    state = replace(state, nfev=state.nfev + 1, njev=state.njev + jnp.int32(wanted))
+    state = _update(
+        functools.partial(jax.lax.cond, accept),
+        state,
+        lambda state: _accept(method, state, trial, verdict, eps),
+        lambda state: _reject(method, state, verdict),
+    )
+    return check_limits(state)
+
+
+def _accept(method: Method, state: State, new: Point, verdict: Verdict, eps: float) -> State:
+    box, watch, audit, fresh = state.box, state.watch, state.audit, state.fresh
+    frozen = None if audit is None else audit.frozen
+    course = method.turn(state.course, verdict.notes, state.point, new, box, fresh, frozen)
+
+    residual = box.residual(new.x, new.g)
+    runaway = abs(new.x).where(box.room(new.x, -new.g) >= jnp.inf)
+    peaks = [residual, runaway] + ([] if frozen is None else [residual.where(~frozen)])
+    optimality, distance, *unfrozen = reduce(new.f.dtype, peaks=peaks)
+    remaining = unfrozen[0] if unfrozen else optimality
+
+    first = state.nfev == 1
+    fell = first | (new.f < watch.f - resolution(watch.f, eps))
+    nearer = first | (remaining < CLEAR_FALL * watch.residual)
+    stepped = (~fresh).astype(jnp.int32)
+    nit, idle = state.nit + stepped, jnp.where(fell | nearer, 0, watch.idle + stepped)
+    watch = watch._replace(
+        f=jnp.where(fell, new.f, watch.f),
+        residual=jnp.where(nearer, remaining, watch.residual),
+        idle=idle,
+        failures=jnp.where(fresh, watch.failures, 0),
+    )
+    if audit is not None:
+        suspect = ~fresh & (idle >= FIRST_AUDIT) & (idle & (idle - 1) == 0)
+        due = suspect | (remaining <= state.limits.tol)
+        audit = audit._replace(due=due, rounds=jnp.where(fell, 0, audit.rounds))
+
+    state = replace(state, point=new, optimality=optimality, course=course, nit=nit)
+    state = replace(state, fresh=jnp.zeros_like(fresh), watch=watch, audit=audit)
+    overflowing = new.f < -eps * float(jnp.finfo(_coarsest(eps)).max)
+    state = end(
+        state,
+        (~verdict.finite, Status.NOT_FINITE),
+        (optimality <= state.limits.tol, Status.CONVERGED),
+        ((distance > watch.horizon) | (overflowing & (distance > 0) & ~fresh), Status.UNBOUNDED),
+    )
+    return _stall(state, idle >= jnp.maximum(MIN_PATIENCE, nit - idle))
+
+
+def _reject(method: Method, state: State, verdict: Verdict) -> State:
+    length, own, failed = method.retry(state.course, verdict.notes)
+    failed = failed | state.fresh
+    failures = state.watch.failures + failed.astype(jnp.int32)
+    state = replace(
+        state,
+        course=state.course._replace(length=length, own=own),
+        watch=state.watch._replace(failures=failures),
+    )
+    return _stall(restart(state, failed), failures >= (MAX_FAILURES if method.recovers else 1))
+
+
+def _stall(state: State, stuck: Array) -> State:
+    if state.audit is None:
+        return end(state, (stuck, Status.STALLED))
+    return replace(state, audit=state.audit._replace(due=state.audit.due | stuck, stuck=stuck))
+
+
+def _coarsest(eps: float) -> Any:
+    return jnp.float32 if eps > 1e-10 else jnp.float64
+
+
+def _while(going: Callable[[State], Array], body: Callable[[State], State], state: State) -> State:
+    def loop(function: Callable[[State], State], operand: State) -> State:
+        return jax.lax.while_loop(lambda s: going(with_constants(s, state)), function, operand)
+
+    return _update(loop, state, body)
+
+
+def _update(
+    control: Callable[..., State], state: State, *bodies: Callable[[State], State]
+) -> State:
+    """Run control flow on the state less its constants, which vmap would copy to every lane."""
+    wrapped = [lambda s, body=body: _strip(body(with_constants(s, state))) for body in bodies]
+    return with_constants(control(*wrapped, _strip(state)), state)
+
+
+def _strip(state: State) -> State:
+    return replace(state, box=None, limits=None, version=None)
+
+
+def with_constants(state: State, constants: State) -> State:
+    return replace(state, box=constants.box, limits=constants.limits, version=constants.version)

@@ -1,0 +1,54 @@
+"""The direction without memory: three-term PRP on the free set."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_sdprp.methods.base import Move
+from jax_sdprp.methods.direction import three_term
+from jax_sdprp.methods.search import Wolfe
+from jax_sdprp.vector import Vector, divide, reduce
+
+MAX_STRETCH = 10.0  # a first trial is at most this many times the last accepted length
+
+
+class _Scales(NamedTuple):
+    stretch: Array  # the stored direction over the direction of the formula
+    unit: Array  # 1 / max|g| at the last iterate: products of scaled gradients cannot overflow
+
+
+@dataclasses.dataclass(frozen=True)
+class Conjugate:
+    precondition: Callable[[Vector], Vector] | None
+
+    wolfe: ClassVar = Wolfe(downhill=0.2, uphill=0.2)  # conjugacy needs a close search
+
+    def blank(self, x: Vector, dtype: Any) -> _Scales:
+        return _Scales(jnp.ones((), dtype), jnp.zeros((), dtype))
+
+    def direction(self, scales: _Scales, move: Move) -> tuple[Vector, _Scales]:
+        unit = jnp.where(move.fresh, 0, scales.unit)
+        g, g_old = move.g.where(move.free), move.g_old.where(move.free)
+        mg, mg_old = g, g_old
+        if self.precondition is not None:
+            mg, mg_old = (self.precondition(v).where(move.free) for v in (g, g_old))
+        my, s = mg - mg_old, move.direction.where(move.free)
+
+        g_unit = g * unit
+        g_mg, g_my, g_s, old_old, g_peak, mg_peak = reduce(
+            unit.dtype,
+            [g_unit * mg, g_unit * my, g_unit * s, g_old * unit * mg_old],
+            [abs(g), abs(mg)],
+        )
+        # Aim for the decrease that the last step predicted.
+        last = move.length * scales.stretch
+        stretch = jnp.minimum(divide(-move.predicted * unit, g_mg), MAX_STRETCH * last)
+        conjugate = ~move.fresh & (stretch > 0) & (g_my > 0)
+        stretch = jnp.where(stretch > 0, stretch, divide(1, mg_peak))
+        denominator = jnp.where(conjugate, old_old, 0)
+        # s is `scales.stretch` times the last direction, which the denominator takes back out.
+        d = three_term(mg, my, s, g_my, g_s, denominator * scales.stretch)
+        return d * stretch, _Scales(stretch, divide(1, g_peak))

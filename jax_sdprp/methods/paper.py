@@ -1,0 +1,121 @@
+"""Algorithm 8 of Wang and Che (2014). Equation numbers are the paper's."""
+
+import dataclasses
+import math
+import numbers
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_sdprp.box import Box, Point
+from jax_sdprp.methods.base import Course, Verdict
+from jax_sdprp.methods.direction import three_term
+from jax_sdprp.vector import Vector, divide, every, max_norm, reduce
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class PaperSDPRP:
+    """The paper's Algorithm 8, exactly. `SDPRP` solves more problems, and faster.
+
+    Attributes:
+        rho: The factor by which a rejected step shrinks, in (0, 1).
+        delta: The constant of the decrease test (eq. 18), in (0, 0.5).
+        g_min: The least denominator of the direction's coefficients (eq. 19).
+        g_max: The greatest such denominator.
+        radius: The active-set estimate (eq. 7) uses a = b = radius · ‖∇f(x0)‖₂.
+    """
+
+    rho: float = 0.29
+    delta: float = 0.1
+    g_min: float = 1e-7
+    g_max: float = 1e20
+    radius: float = 1e-6
+
+    def __post_init__(self) -> None:
+        ranges = {
+            "rho": (0, 1),
+            "delta": (0, 0.5),
+            "g_min": (0, math.inf),
+            "g_max": (self.g_min, math.inf),
+            "radius": (0, math.inf),
+        }
+        for name, (low, high) in ranges.items():
+            value = getattr(self, name)
+            if not isinstance(value, numbers.Real):
+                raise TypeError(f"{name} must be a Python number, not {type(value).__name__}.")
+            if not low < float(value) < high:
+                raise ValueError(f"{name} = {value} must lie strictly between {low} and {high}.")
+            object.__setattr__(self, name, float(value))
+
+
+class _Own(NamedTuple):
+    subspace: Vector  # the direction of eq. 9, before ξ scales it
+    radius: Array  # a = b of eq. 7
+    reach: Array  # ‖d‖₂
+
+
+@dataclasses.dataclass(frozen=True)
+class Backtracking:
+    """`PaperSDPRP` as a `Method`."""
+
+    constants: PaperSDPRP
+    recovers: bool = False
+
+    def blank(self, x: Vector, dtype: Any) -> _Own:
+        return _Own(x.full(0), jnp.zeros((), dtype), jnp.zeros((), dtype))
+
+    def wants_gradient(self, course: Course, point: Point, f: Array) -> Array:
+        distance = course.length * course.own.reach
+        return jnp.isfinite(f) & (f <= point.f - self.constants.delta * distance**2)  # eq. 18
+
+    def judge(self, course: Course, point: Point, trial: Point, box: Box) -> Verdict:
+        moved = max_norm(trial.x - point.x, point.f.dtype) > 0
+        finite = jnp.isfinite(trial.f) & every(abs(trial.g) < jnp.inf)
+        return Verdict(moved & finite & self.wants_gradient(course, point, trial.f), finite, moved)
+
+    def retry(self, course: Course, moved: Array) -> tuple[Array, _Own, Array]:
+        return course.length * self.constants.rho, course.own, ~moved
+
+    def turn(
+        self,
+        course: Course,
+        notes: Array,
+        old: Point,
+        new: Point,
+        box: Box,
+        fresh: Array,
+        frozen: Vector | None,
+    ) -> Course:
+        x, dtype, constants = new.x, new.f.dtype, self.constants
+        radius = jnp.where(fresh, constants.radius * _norm(new.g, dtype), course.own.radius)
+        low = x <= box.lower + new.g * radius  # eq. 7
+        free = ~(low | (x >= box.upper + new.g * radius))
+        # An infinite bound is never active, even if radius · g overflows.
+        bound = (box.lower + x.full(0)).where(low, box.upper)
+        free = free | ~(abs(bound) < jnp.inf)
+
+        g, g_old, s = new.g.where(free), old.g.where(free), course.own.subspace
+        y = g - g_old
+        g_y, g_s, old_old = reduce(dtype, [g * y, g * s, g_old * g_old])
+        same = ~fresh & every(free.map(jnp.equal, course.free))
+        denominator = jnp.clip(old_old, constants.g_min, constants.g_max)  # eq. 19
+        subspace = three_term(g, y, s, g_y, g_s, denominator).where(same, -g)  # eq. 9
+
+        # eq. 12: ξ is the least of 1 and each room / |d|, so 1 / ξ is the greatest inverse.
+        crowding = abs(subspace).map(_ratio, box.room(x, subspace))
+        xi = 1 / jnp.maximum(max_norm(crowding, dtype), 1)
+        direction = (subspace * xi).where(free, bound - x)  # eq. 13
+        own = _Own(subspace, radius, _norm(direction, dtype))
+        return Course(direction, jnp.ones((), dtype), free, own)
+
+
+def _ratio(distance: Array, room: Array) -> Array:
+    return jnp.where(distance > 0, distance / jnp.where(distance > 0, room, 1), 0)
+
+
+def _norm(vector: Vector, dtype: Any) -> Array:
+    """The Euclidean norm, scaled so that the squares cannot overflow."""
+    peak = max_norm(vector, dtype)
+    scaled = vector * divide(1, peak)
+    return peak * jnp.sqrt(reduce(dtype, [scaled * scaled])[0])

@@ -1,0 +1,51 @@
+"""Which axis of which input runs over the problems of a batch."""
+
+import numbers
+from typing import Any
+
+import jax
+from jax.tree_util import keystr
+
+from jax_sdprp.vector import PyTree, Vector
+
+
+def batch_size(x0: Vector) -> int:
+    shapes = {f"x0{keystr(path)}": leaf.shape for path, leaf in jax.tree.leaves_with_path(x0.tree)}
+    sizes = {shape[:1] for shape in shapes.values()}
+    if len(sizes) != 1 or sizes == {()}:
+        raise ValueError(
+            "Every leaf of x0 needs a leading axis with one entry for each problem, but their "
+            f"shapes are {shapes}."
+        )
+    return sizes.pop()[0]
+
+
+def arg_axes(args: PyTree, prefix: PyTree, size: int) -> list[int | None]:
+    """For each leaf of args, its batch axis, or None if the problems share it."""
+    prefix = tuple(prefix) if isinstance(prefix, list) else prefix
+    axes, structure = jax.tree.flatten(prefix, is_leaf=lambda axis: axis is None)
+    try:
+        parts = structure.flatten_up_to(args)
+    except ValueError:
+        raise ValueError(
+            f"args_axes = {prefix!r} is not a prefix of args, {jax.tree.structure(args)}."
+        ) from None
+    spread = [axis for axis, part in zip(axes, parts, strict=True) for _ in jax.tree.leaves(part)]
+    leaves = jax.tree.leaves_with_path(args)
+    return [
+        _check_axis(f"args{keystr(path)}", leaf, axis, size)
+        for (path, leaf), axis in zip(leaves, spread, strict=True)
+    ]
+
+
+def _check_axis(name: str, leaf: Any, axis: Any, size: int) -> int | None:
+    if axis is not None and (isinstance(axis, bool) or not isinstance(axis, numbers.Integral)):
+        raise ValueError(f"args_axes must hold integers or None, not {axis!r}.")
+    if axis is None or not isinstance(leaf, jax.Array) or leaf.ndim == 0:
+        return None
+    if not -leaf.ndim <= axis < leaf.ndim or leaf.shape[axis] != size:
+        raise ValueError(
+            f"{name} has shape {leaf.shape}, but its axis {axis} must have one entry for each of "
+            f"the {size} problems. If they share it, give it None in args_axes."
+        )
+    return int(axis)

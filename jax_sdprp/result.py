@@ -1,0 +1,181 @@
+"""What a solve returns."""
+
+import dataclasses
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jax_sdprp.vector import PyTree
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended. Compare with `result.status`; `result.message` says what to try."""
+
+    CONVERGED = 0
+    WORKING_PRECISION = 1
+    MAX_STEPS = 2
+    MAX_EVALS = 3
+    STALLED = 4
+    NOT_FINITE = 5
+    UNBOUNDED = 6
+    INVALID_BOUNDS = 7
+    RUNNING = 8
+
+
+_MESSAGES = {
+    Status.CONVERGED: "Converged: the projected gradient meets the tolerance.",
+    Status.WORKING_PRECISION: (
+        "Converged to working precision: the gradient that remains is rounding noise."
+    ),
+    Status.MAX_STEPS: (
+        "Stopped at the step limit. Raise max_steps, restart from result.x, or try more memory "
+        "or a preconditioner."
+    ),
+    Status.MAX_EVALS: (
+        "Stopped at the evaluation limit. Raise max_evals, restart from result.x, or try more "
+        "memory or a preconditioner."
+    ),
+    Status.STALLED: (
+        "Stalled: no step makes progress, and the tolerance is not met. Check the gradient "
+        "against finite differences, check that the objective is smooth and finite near x, or "
+        "loosen tol."
+    ),
+    Status.NOT_FINITE: (
+        "The start, or the objective or its gradient there, is not finite. Check the data for "
+        "NaN, and start (or set the bounds) inside the objective's domain."
+    ),
+    Status.UNBOUNDED: (
+        "The objective is apparently unbounded below. Check its sign, or add the missing bound."
+    ),
+    Status.INVALID_BOUNDS: (
+        "Invalid bounds: a bound is NaN, or no finite number lies between a lower bound and its "
+        "upper bound. Check lower and upper."
+    ),
+    Status.RUNNING: "Still running. Call step again.",
+}
+_AT_START = (
+    " The start already met it, so no step was taken: if the objective is tiny, scale it up or "
+    "lower tol."
+)
+_FLOAT32 = (
+    " float32 resolves about 7 digits. For more, pass a float64 x0 after "
+    'jax.config.update("jax_enable_x64", True); tol=None accepts what float32 can reach.'
+)
+_LIMITED_BY_PRECISION = (
+    Status.WORKING_PRECISION,
+    Status.STALLED,
+    Status.MAX_STEPS,
+    Status.MAX_EVALS,
+)
+
+
+class History(NamedTuple):
+    """One entry for the start and one for each iteration. Entries past `nit` repeat the last."""
+
+    fun: Array
+    optimality: Array
+    step_length: Array  # the largest change in any variable
+    nfree: Array  # the size of the method's free set
+    nfev: Array  # evaluations so far
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The outcome of a solve. It is a pytree, so under `vmap` every field gains the batch axis.
+
+    Attributes:
+        x: The solution, with the structure, shapes and dtypes of `x0`.
+        fun: The objective at `x`.
+        grad: The gradient at `x`. On the active set it holds the bound multipliers.
+        aux: The objective's extra output at `x`, or None.
+        success: Whether `status` is `CONVERGED` or `WORKING_PRECISION`.
+        status: An integer array that holds a `Status`.
+        optimality: `max|clip(-grad, lower - x, upper - x)|`.
+        nit: Accepted iterations.
+        nfev: Evaluations of the objective.
+        njev: Evaluations of the gradient.
+        free: A mask like `x`, false for the variables that a bound holds.
+        history: Figures for each iteration if `history=True`, or None.
+    """
+
+    x: PyTree
+    fun: Array
+    grad: PyTree
+    aux: PyTree
+    success: Array
+    status: Array
+    optimality: Array
+    nit: Array
+    nfev: Array
+    njev: Array
+    free: PyTree
+    history: History | None
+
+    @property
+    def message(self) -> str:
+        """Why the solve ended and what to try; for a batch, a counted line for each status."""
+        if not _is_concrete(self.status):
+            return "The status is not known while tracing. Read the message outside jit or vmap."
+        status, nit = np.asarray(self.status), np.asarray(self.nit)
+        single = any(leaf.dtype == np.float32 for leaf in jax.tree.leaves((self.x, self.fun)))
+        lines = []
+        for code in map(Status, np.unique(status)):
+            lanes = status == code
+            line = _MESSAGES[code]
+            if code is Status.CONVERGED and (nit[lanes] == 0).any():
+                some = f" In {np.sum(nit[lanes] == 0)} of them: " if status.ndim else " "
+                line += some + _AT_START.lstrip()
+            if single and code in _LIMITED_BY_PRECISION:
+                line += _FLOAT32
+            lines.append(f"{lanes.sum()} of {status.size}: {line}" if status.ndim else line)
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        if not _is_concrete(self.status):
+            return f"Result(status={self.status!r}, ...)"
+        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+        batch = self.status.shape
+        rows = {
+            "status": ", ".join(
+                Status(code).name + (f" × {count}" if batch else "")
+                for code, count in zip(codes, counts, strict=True)
+            ),
+            **{name: _range(getattr(self, name)) for name in ("fun", "optimality", "nit", "nfev")},
+            "x": _outline(self.x),
+        }
+        title = f"Result, a batch of {' × '.join(map(str, batch))}" if batch else "Result"
+        return "\n".join([title, *(f"  {name:<11}{text}" for name, text in rows.items())])
+
+
+def _is_concrete(array: Any) -> bool:
+    if isinstance(array, jax.core.Tracer):
+        return False
+    if isinstance(array, jax.Array):
+        return array.is_fully_addressable or array.is_fully_replicated
+    return isinstance(array, np.ndarray | np.generic) and array.dtype.kind == "i"
+
+
+def _range(array: Any) -> str:
+    if not np.size(array) or isinstance(array, jax.core.Tracer):
+        return _outline(array)
+    values = np.asarray(array)
+    known = values[~np.isnan(values)] if not np.isnan(values).all() else values
+    low, high = f"{known.min():.7g}", f"{known.max():.7g}"
+    return low if low == high else f"{low} to {high}"
+
+
+def _outline(tree: PyTree) -> str:
+    """Small leaves in full and large ones by shape, on one short line."""
+
+    def show(leaf: Any) -> str:
+        if leaf.size > 6 or isinstance(leaf, jax.core.Tracer):
+            return f"{leaf.dtype}[{', '.join(map(str, leaf.shape))}]"
+        return " ".join(np.array2string(np.asarray(leaf), precision=6, separator=", ").split())
+
+    paths = jax.tree.leaves_with_path(tree)
+    parts = [f"{jax.tree_util.keystr(path)} {show(leaf)}".strip() for path, leaf in paths[:4]]
+    return "; ".join(parts + [f"and {len(paths) - 4} more leaves"] * (len(paths) > 4))

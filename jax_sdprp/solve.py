@@ -1,0 +1,79 @@
+"""`minimize`: read the problem, run the loop, attach the derivatives."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.typing import ArrayLike
+
+from jax_sdprp import loop, observe
+from jax_sdprp.implicit import differentiable
+from jax_sdprp.methods import SDPRP, PaperSDPRP
+from jax_sdprp.problem.inputs import Functions, Start, read_functions, read_problem
+from jax_sdprp.problem.settings import check_callable, history_length
+from jax_sdprp.result import Result
+from jax_sdprp.vector import PyTree, vary_like
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    *,
+    lower: PyTree = None,
+    upper: PyTree = None,
+    args: Any = (),
+    method: SDPRP | PaperSDPRP | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: ArrayLike = 10_000,
+    max_evals: ArrayLike = 20_000,
+    has_aux: bool = False,
+    value_and_grad: bool = False,
+    history: bool = False,
+    callback: Callable[[Result], Any] | None = None,
+    progress: bool = False,
+) -> Result:
+    """Minimise the smooth function `fun(x, *args)` subject to `lower <= x <= upper`.
+
+    The solve is compiled whole. It can be jitted, vmapped and differentiated, and a failure at
+    run time is reported in the result's status.
+
+    >>> import jax.numpy as jnp
+    >>> from jax_sdprp import minimize
+    >>> result = minimize(lambda x: jnp.sum((x - 2) ** 2), [0.0, 0.0], upper=[1.0, 1.5])
+    >>> print(result.x, result.success)
+    [1.  1.5] True
+
+    Args:
+        fun: The objective, written with JAX. It is evaluated only inside the box.
+        x0: The start: any pytree of real arrays. A list of plain numbers is one vector.
+        lower: None, a scalar, an array, or a pytree (or prefix) of those. ±inf is no bound.
+        upper: Like `lower`.
+        args: Further arguments of `fun`. New values of the same shapes compile nothing.
+        method: `SDPRP()` by default, or `PaperSDPRP()`.
+        tol: Success means `optimality <= tol`. With None it is 1e-5, and a solve that rounding
+            demonstrably stops short of that succeeds too, as `Status.WORKING_PRECISION`.
+        max_steps: The most iterations to accept.
+        max_evals: The most evaluations of `fun`.
+        has_aux: Whether `fun` returns `(value, aux)`.
+        value_and_grad: Whether `fun` supplies its gradient, laid out as by `jax.value_and_grad`.
+        history: Whether to record `result.history`, with `max_steps + 1` entries.
+        callback: Called on the host with a `Result` for each accepted iterate.
+        progress: Whether to show a progress bar.
+    """
+    start = read_problem(x0, lower, upper, tol, max_steps, max_evals)
+    functions = read_functions(fun, args, method, has_aux, value_and_grad, start.x0)
+    if callback is not None:
+        check_callable(callback, "callback")
+    length = history_length(start.limits.max_steps) if history else None
+    return functions.call(_solve, start, observe.Observers(length, callback, bool(progress)))
+
+
+def _solve(inputs: tuple[Functions, Start, observe.Observers]) -> Result:
+    functions, start, observers = inputs
+    problem = functions.trace(vary_like(start.x0, start))
+    fixed = problem.constant()
+    state = loop.begin(fixed.objective, fixed.method, *jax.lax.stop_gradient(start))
+    state, history = observe.run(fixed, state, observers)
+    result = dataclasses.replace(state.result, history=history)
+    return differentiable(result, problem, start.box, state.limits.tol)

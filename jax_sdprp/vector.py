@@ -1,0 +1,147 @@
+"""Arithmetic on pytrees, leaf by leaf, so that formulas read as they do on paper."""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+PyTree = Any
+
+
+def _binary(op: Callable[[Any, Any], Any]) -> Callable[["Vector", Any], "Vector"]:
+    return lambda left, right: left.map(op, right)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Vector:
+    """A pytree with elementwise operators. Each leaf keeps its dtype and its sharding."""
+
+    tree: PyTree
+
+    @property
+    def leaves(self) -> list[Array]:
+        return jax.tree.leaves(self.tree)
+
+    @property
+    def size(self) -> int:
+        return sum(leaf.size for leaf in self.leaves)
+
+    def map(self, fn: Callable[..., Any], *others: Any) -> "Vector":
+        """Apply `fn` to matching leaves. A scalar among `others` takes each leaf's dtype."""
+        leaves, structure = jax.tree.flatten(self.tree)
+        columns = [
+            other.leaves
+            if isinstance(other, Vector)
+            else [jnp.asarray(other).astype(leaf.dtype) for leaf in leaves]
+            for other in others
+        ]
+        return Vector(structure.unflatten([fn(*row) for row in zip(leaves, *columns, strict=True)]))
+
+    def where(self, condition: "Vector | Array", otherwise: Any = 0) -> "Vector":
+        """This vector where `condition` holds, and `otherwise` elsewhere."""
+        if isinstance(condition, Vector):
+            return self.map(lambda a, c, b: jnp.where(c, a, b), condition, otherwise)
+        return self.map(lambda a, b: jnp.where(condition, a, b), otherwise)
+
+    def full(self, value: Any, dtype: Any = None) -> "Vector":
+        return self.map(lambda leaf: jnp.full_like(leaf, value, dtype))
+
+    def ulp(self) -> "Vector":
+        """Between one and two units in the last place of each component."""
+        return self.map(lambda leaf: jnp.abs(leaf) * float(jnp.finfo(leaf.dtype).eps))
+
+    def __neg__(self) -> "Vector":
+        return self.map(operator.neg)
+
+    def __abs__(self) -> "Vector":
+        return self.map(jnp.abs)
+
+    def __invert__(self) -> "Vector":
+        return self.map(operator.invert)
+
+    __add__ = _binary(operator.add)
+    __sub__ = _binary(operator.sub)
+    __mul__ = __rmul__ = _binary(operator.mul)
+    __truediv__ = _binary(operator.truediv)
+    __and__ = _binary(operator.and_)
+    __or__ = _binary(operator.or_)
+    __lt__ = _binary(operator.lt)
+    __le__ = _binary(operator.le)
+    __gt__ = _binary(operator.gt)
+    __ge__ = _binary(operator.ge)
+
+
+def divide(numerator: Any, denominator: Array, otherwise: Any = 0) -> Array:
+    """The quotient where the denominator is positive and finite. It never computes 0/0."""
+    usable = (denominator > 0) & jnp.isfinite(denominator)
+    return jnp.where(usable, numerator / jnp.where(usable, denominator, 1), otherwise)
+
+
+def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
+    """One of two pytrees of the same structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def reduce(dtype: Any, sums: Sequence[Vector] = (), peaks: Sequence[Vector] = ()) -> list[Array]:
+    """The sum of each of `sums`, then the maximum of each of `peaks` (at least 0), as `dtype`.
+
+    Inner products are sums of elementwise products, which no device lowers to fewer bits.
+    """
+    ops = [jax.lax.add] * len(sums) + [jax.lax.max] * len(peaks)
+    results = [[jnp.zeros((), dtype)] for _ in ops]
+    for terms in zip(*(vector.leaves for vector in (*sums, *peaks)), strict=True):
+        for result, value in zip(results, _reduce_leaf(terms, ops), strict=True):
+            result.append(value.astype(dtype))
+    return [functools.reduce(op, result) for op, result in zip(ops, results, strict=True)]
+
+
+def max_norm(vector: Vector, dtype: Any) -> Array:
+    return reduce(dtype, peaks=[abs(vector)])[0]
+
+
+def every(mask: Vector) -> Array:
+    return functools.reduce(operator.and_, map(jnp.all, mask.leaves), jnp.array(True))
+
+
+def _reduce_leaf(terms: Sequence[Array], ops: Sequence[Callable[..., Array]]) -> Sequence[Array]:
+    # One reduction with many results reads the vectors once, and stores no product. XLA can split
+    # it across devices only with an all-gather, so it is kept for programs with a single device.
+    if jax.device_count() > 1:
+        return [
+            jnp.sum(term) if op is jax.lax.add else jnp.max(term, initial=0)
+            for op, term in zip(ops, terms, strict=True)
+        ]
+
+    def together(operands: Sequence[Array], axes: Sequence[int]) -> Sequence[Array]:
+        return jax.lax.reduce(
+            tuple(operands),
+            tuple(jnp.zeros((), operand.dtype) for operand in operands),
+            lambda left, right: tuple(op(a, b) for op, a, b in zip(ops, left, right, strict=True)),
+            axes,
+        )
+
+    return together(terms, range(terms[0].ndim))
+
+
+def vary_like(tree: PyTree, *others: PyTree) -> PyTree:
+    """Inside `shard_map`, mark `tree` as differing between devices wherever `others` do.
+
+    A loop's carry must keep its type, and this is part of the type. Elsewhere it does nothing.
+    """
+
+    def axes(leaf: Array) -> frozenset[Any]:
+        return jax.typeof(leaf).manual_axis_type.varying
+
+    wanted = frozenset().union(*map(axes, jax.tree.leaves((tree, others))))
+
+    def vary(leaf: Array) -> Array:
+        missing = tuple(wanted - axes(leaf))
+        return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(vary, tree)
