@@ -13,7 +13,6 @@ from jax.typing import ArrayLike
 from jax_sdprp import loop
 from jax_sdprp.implicit import differentiable
 from jax_sdprp.methods import SDPRP, PaperSDPRP
-from jax_sdprp.precision import DEFAULT_TOL
 from jax_sdprp.problem.batched import arg_axes, batch_size
 from jax_sdprp.problem.inputs import Functions, Problem, Start, read_functions, read_limits
 from jax_sdprp.problem.variables import read_box, read_start
@@ -112,7 +111,9 @@ class _Queue(NamedTuple):
 
         def one(inputs: PyTree, *rest: PyTree) -> PyTree:
             objective = self.problem.objective.with_params(inputs[0])
-            return function(self.problem._replace(objective=objective), inputs[1], *rest)
+            return function(
+                dataclasses.replace(self.problem, objective=objective), inputs[1], *rest
+            )
 
         return jax.vmap(one, (self.axes, *[0] * len(batched)))(inputs, *batched)
 
@@ -120,14 +121,9 @@ class _Queue(NamedTuple):
 def _solve_all(inputs: tuple[Functions, Start, _Layout]) -> Result:
     functions, starts, layout = inputs
     queue = _enqueue(functions, starts, layout)
-    fixed = _Queue(queue.problem.constant(), jax.lax.stop_gradient(queue.inputs), queue.axes)
+    fixed = _Queue(*jax.lax.stop_gradient(queue[:2]), queue.axes)
     results = _drain(fixed, batch_size(starts.x0), layout.lanes)
-
-    def attach(problem: Problem, start: Start, result: Result) -> Result:
-        tol = DEFAULT_TOL if start.limits.tol is None else start.limits.tol
-        return differentiable(result, problem, start.box, jnp.asarray(tol, result.fun.dtype))
-
-    return queue.map(attach, queue.inputs, results)
+    return queue.map(differentiable, queue.inputs, results)
 
 
 def _enqueue(functions: Functions, starts: Start, layout: _Layout) -> _Queue:
@@ -164,13 +160,10 @@ class _Lanes(NamedTuple):
 
 
 def _drain(queue: _Queue, size: int, lanes: int) -> Result:
-    def begin(problem: Problem, start: Start) -> State:
-        return loop.begin(problem.objective, problem.method, *start)
-
     def advance(problem: Problem, start: Start, state: State, idle: Array) -> State:
-        state = loop.with_constants(state, begin(problem, start))
+        state = loop.with_constants(state, loop.begin(problem, start))
         until = jnp.where(idle, 0, state.nfev + PASSES_PER_REFILL)
-        return loop.run(problem.objective, problem.method, state, lambda s: s.nfev >= until)
+        return loop.resume(problem, state, nfev=until)
 
     def report(states: State) -> Result:
         return jax.vmap(lambda state: state.result)(states)
@@ -185,11 +178,11 @@ def _drain(queue: _Queue, size: int, lanes: int) -> Result:
         )
         taken = jnp.cumsum(ended, dtype=jnp.int32)
         index = jnp.where(ended, old.upcoming + taken - 1, old.index)
-        states = jax.vmap(select)(ended, queue.map(begin, queue.take(index)), states)
+        states = jax.vmap(select)(ended, queue.map(loop.begin, queue.take(index)), states)
         return _Lanes(index, states, results, old.upcoming + taken[-1])
 
     index = jnp.arange(lanes, dtype=jnp.int32)
-    states = queue.map(begin, queue.take(index))
+    states = queue.map(loop.begin, queue.take(index))
     if size == 0:
         return report(states)
     results = jax.tree.map(lambda a: jnp.zeros_like(a, shape=(size, *a.shape[1:])), report(states))

@@ -16,7 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jax_sdprp.box import Box, Point
 from jax_sdprp.linear import nan_unless, solve_symmetric
-from jax_sdprp.problem.inputs import Problem
+from jax_sdprp.problem.inputs import Problem, Start
 from jax_sdprp.problem.objective import Objective
 from jax_sdprp.problem.traced import Traced
 from jax_sdprp.result import Result
@@ -30,8 +30,9 @@ class _Solved(NamedTuple):
     precondition: Traced | None
 
 
-def differentiable(result: Result, problem: Problem, box: Box, tol: Array) -> Result:
+def differentiable(problem: Problem, start: Start, result: Result) -> Result:
     """`result`, with x, fun, grad and aux as functions of the objective's params and the box."""
+    box, tol = start.box, start.tolerance(result.fun.dtype)
     point = Point(Vector(result.x), result.fun, Vector(result.grad), result.aux)
     solved = jax.lax.stop_gradient(_Solved(point, tol, result.success, problem.precondition))
     x, f, g, aux = _solution(problem.objective, box, solved)

@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_sdprp import precision
-from jax_sdprp.box import Box, Point
+from jax_sdprp import kernel, precision
+from jax_sdprp.box import Point
 from jax_sdprp.methods.base import Course, Method, Verdict
 from jax_sdprp.methods.search import resolution
-from jax_sdprp.problem.objective import Evaluation, Objective
-from jax_sdprp.result import Status
+from jax_sdprp.problem.inputs import Problem, Start
+from jax_sdprp.problem.objective import Evaluation
+from jax_sdprp.result import Result, Status
 from jax_sdprp.state import (
     FORMAT_VERSION,
     Audit,
-    Limits,
     State,
     Watch,
     check_limits,
@@ -27,21 +27,41 @@ from jax_sdprp.state import (
 )
 from jax_sdprp.vector import Vector, every, max_norm, reduce, vary_like
 
+NEVER = 2**31 - 1
 MAX_FAILURES = 2  # failed searches in a row that make a stall; the second follows a restart
 CLEAR_FALL = 0.9  # optimality must fall to this fraction of its record to count as progress
 FIRST_AUDIT = 8  # idle iterations before rounding is suspected; then again at each doubling
 MIN_PATIENCE = 200  # a stall is this many idle iterations, and as many as went before them
 
 
-def begin(objective: Objective, method: Method, x0: Vector, box: Box, limits: Limits) -> State:
-    """The state before any evaluation. `limits.tol` may be None, which asks for audits."""
+def solve(problem: Problem, start: Start) -> Result:
+    """The whole solve."""
+    return kernel.call(
+        lambda problem, start: _run(problem, begin(problem, start)).result, problem, start
+    )
+
+
+def resume(problem: Problem, state: State, nit: Any = NEVER, nfev: Any = NEVER) -> State:
+    """Go on until the solve ends, or has `nit` iterations, or has `nfev` evaluations."""
+
+    def run(problem: Problem, state: State, nit: Array, nfev: Array) -> State:
+        def pause(state: State) -> Array:
+            return ((state.nfev > 0) & (state.nit >= nit)) | (state.nfev >= nfev)
+
+        return _strip(_run(problem, state, pause))
+
+    return with_constants(kernel.call(run, problem, state, jnp.int32(nit), jnp.int32(nfev)), state)
+
+
+def begin(problem: Problem, start: Start) -> State:
+    """The state before any evaluation. A tolerance of None asks for audits."""
+    objective, method, (x0, box, limits) = problem.objective, problem.method, start
     dtype = objective.dtype
     x0 = vary_like(x0, objective.params, box, limits)
     valid, finite = box.is_valid(), abs(x0) < jnp.inf
     x = box.project(x0.where(finite)).where(valid, x0)
     zero, count, no = jnp.zeros((), dtype), jnp.zeros((), jnp.int32), jnp.array(False)
     horizon = jnp.maximum(max_norm(x, dtype), 1) / objective.eps**2
-    tol = precision.DEFAULT_TOL if limits.tol is None else limits.tol
     state = State(
         version=jnp.int32(FORMAT_VERSION),
         point=Point(x, zero, x.full(0), objective.blank_aux(x)),
@@ -55,7 +75,7 @@ def begin(objective: Objective, method: Method, x0: Vector, box: Box, limits: Li
         watch=Watch(zero, zero, count, count, horizon),
         audit=Audit(no, no, x.full(False, bool), count) if limits.tol is None else None,
         box=box,
-        limits=limits._replace(tol=jnp.asarray(tol, dtype)),
+        limits=limits._replace(tol=start.tolerance(dtype)),
     )
     state = end(state, (~valid, Status.INVALID_BOUNDS), (~every(finite), Status.NOT_FINITE))
     state = check_limits(state)
@@ -65,13 +85,9 @@ def begin(objective: Objective, method: Method, x0: Vector, box: Box, limits: Li
     return vary_like(replace(state, point=point, optimality=unknown), x0)
 
 
-def run(
-    objective: Objective,
-    method: Method,
-    state: State,
-    pause: Callable[[State], Array | bool] = lambda _: False,
-) -> State:
+def _run(problem: Problem, state: State, pause: Callable[[State], Any] = lambda _: False) -> State:
     """Evaluate until the solve ends, or until `pause` holds."""
+    objective, method = problem.objective, problem.method
 
     def going(state: State) -> Array:
         return ~(state.done | pause(state))
@@ -89,11 +105,6 @@ def run(
         return precision.audit(objective, state, method.recovers)
 
     return _while(going, until_audited, state)
-
-
-def iterate(objective: Objective, method: Method, state: State, nit: Array | int) -> State:
-    """Run until the start has been evaluated and `nit` iterations have been accepted."""
-    return run(objective, method, state, lambda s: (s.nfev > 0) & (s.nit >= nit))
 
 
 def trial_point(state: State) -> Vector:

@@ -11,7 +11,7 @@ from jax import Array
 
 from jax_sdprp import loop
 from jax_sdprp.display.progress import Bar, next_report
-from jax_sdprp.problem.inputs import Problem
+from jax_sdprp.problem.inputs import Problem, Start
 from jax_sdprp.result import History, Result
 from jax_sdprp.state import State
 from jax_sdprp.vector import PyTree, max_norm, reduce, vary_like
@@ -24,18 +24,18 @@ class Observers:
     progress: bool
 
 
-def run(problem: Problem, state: State, observers: Observers) -> tuple[State, History | None]:
-    """Run to the end, in view of the observers. With none, this is the plain loop."""
-    objective, method = problem.objective, problem.method
+def solve(problem: Problem, start: Start, observers: Observers) -> Result:
+    """The whole solve, in view of the observers. With none, this is the plain loop."""
     size, callback = observers.history, observers.callback
     every_step = size is not None or callback is not None
     if not (every_step or observers.progress):
-        return loop.run(objective, method, state), None
+        return loop.solve(problem, start)
+    state = loop.begin(problem, start)
     bar = Bar()
 
     def body(carry: Any) -> Any:
         old, target, report, history = carry
-        new = loop.iterate(objective, method, old, target)
+        new = loop.resume(problem, old, nit=target)
         stepped = new.nit > old.nit
         if history is not None:
             history = _record(history, old, new, stepped | (old.nfev == 0))
@@ -56,7 +56,7 @@ def run(problem: Problem, state: State, observers: Observers) -> tuple[State, Hi
     if history is not None:
         past = jnp.arange(size, dtype=jnp.int32) > state.nit
         history = History(*(jnp.where(past, column[state.nit], column) for column in history))
-    return state, history
+    return dataclasses.replace(state.result, history=history)
 
 
 def _figures(old: State, new: State) -> History:

@@ -26,8 +26,6 @@ from jax_sdprp.result import Status
 from jax_sdprp.state import State, check_limits, end, replace, restart
 from jax_sdprp.vector import Vector, every, max_norm, reduce, select, vary_like
 
-DEFAULT_TOL = 1e-5  # the paper's, and L-BFGS-B's
-
 RUNGS = 6
 NEAR_PROBES = 4
 PROBES = RUNGS + NEAR_PROBES

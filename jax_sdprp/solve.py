@@ -1,13 +1,12 @@
 """`minimize`: read the problem, run the loop, attach the derivatives."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
 from jax.typing import ArrayLike
 
-from jax_sdprp import loop, observe
+from jax_sdprp import observe
 from jax_sdprp.implicit import differentiable
 from jax_sdprp.methods import SDPRP, PaperSDPRP
 from jax_sdprp.problem.inputs import Functions, Start, read_functions, read_problem
@@ -72,8 +71,5 @@ def minimize(
 def _solve(inputs: tuple[Functions, Start, observe.Observers]) -> Result:
     functions, start, observers = inputs
     problem = functions.trace(vary_like(start.x0, start))
-    fixed = problem.constant()
-    state = loop.begin(fixed.objective, fixed.method, *jax.lax.stop_gradient(start))
-    state, history = observe.run(fixed, state, observers)
-    result = dataclasses.replace(state.result, history=history)
-    return differentiable(result, problem, start.box, state.limits.tol)
+    result = observe.solve(*jax.lax.stop_gradient((problem, start)), observers)
+    return differentiable(problem, start, result)

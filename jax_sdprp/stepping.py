@@ -73,8 +73,7 @@ def step(
 def _init(inputs: tuple[Functions, Start]) -> State:
     functions, start = inputs
     problem = functions.trace(vary_like(start.x0, start))
-    state = loop.begin(problem.objective, problem.method, *start)
-    return loop.iterate(problem.objective, problem.method, state, 0)
+    return loop.resume(problem, loop.begin(problem, start), nit=0)
 
 
 def _step(inputs: tuple[Functions, State]) -> State:
@@ -83,7 +82,7 @@ def _step(inputs: tuple[Functions, State]) -> State:
     expected = problem.method.blank(state.point.x, problem.objective.dtype)
     if _layout(state.course.own) != _layout(expected):
         raise ValueError("state was made for another method or dtype. Pass step what init had.")
-    return loop.iterate(problem.objective, problem.method, state, state.nit + 1)
+    return loop.resume(problem, state, nit=state.nit + 1)
 
 
 def _layout(tree: PyTree) -> Any:

@@ -12,6 +12,10 @@ from jax import Array
 
 PyTree = Any
 
+# XLA's CPU code for a long reduction is scalar, but it vectorises the sum of a few long rows.
+FOLD = 8
+FOLD_FROM = 512  # shorter leaves gain nothing
+
 
 def _binary(op: Callable[[Any, Any], Any]) -> Callable[["Vector", Any], "Vector"]:
     return lambda left, right: left.map(op, right)
@@ -126,6 +130,9 @@ def _reduce_leaf(terms: Sequence[Array], ops: Sequence[Callable[..., Array]]) ->
             axes,
         )
 
+    if terms[0].size >= FOLD_FROM:
+        padding = (0, -terms[0].size % FOLD)
+        terms = together([jnp.pad(term.ravel(), padding).reshape(FOLD, -1) for term in terms], [0])
     return together(terms, range(terms[0].ndim))
 
 

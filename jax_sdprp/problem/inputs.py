@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 from jax_sdprp import methods
 from jax_sdprp.box import Box
@@ -14,10 +15,12 @@ from jax_sdprp.methods.base import Method
 from jax_sdprp.problem.compiling import call_compiled
 from jax_sdprp.problem.objective import Objective, trace_objective, trace_preconditioner
 from jax_sdprp.problem.settings import check_callable, read_args, read_limit, read_method, read_tol
-from jax_sdprp.problem.traced import Traced
+from jax_sdprp.problem.traced import Traced, static
 from jax_sdprp.problem.variables import read_box, read_start
 from jax_sdprp.state import Limits
 from jax_sdprp.vector import PyTree, Vector, vary_like
+
+DEFAULT_TOL = 1e-5  # the paper's, and L-BFGS-B's
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,20 +30,17 @@ class _Choices:
     value_and_grad: bool
 
 
-class Problem(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Problem:
     objective: Objective
     precondition: Traced | None
-    choice: SDPRP | PaperSDPRP
-    size: int
+    choice: SDPRP | PaperSDPRP = static()
+    size: int = static()
 
     @property
     def method(self) -> Method:
         return methods.build(self.choice, self.size, self.objective.eps, self.precondition)
-
-    def constant(self) -> "Problem":
-        """The same problem with no derivative, for the loop: it is never differentiated."""
-        objective, precondition = jax.lax.stop_gradient((self.objective, self.precondition))
-        return self._replace(objective=objective, precondition=precondition)
 
 
 class Functions(NamedTuple):
@@ -87,6 +87,9 @@ class Start(NamedTuple):
     x0: Vector
     box: Box
     limits: Limits
+
+    def tolerance(self, dtype: Any) -> jax.Array:
+        return jnp.asarray(DEFAULT_TOL if self.limits.tol is None else self.limits.tol, dtype)
 
 
 def read_limits(tol: Any, max_steps: Any, max_evals: Any, batch: tuple[int, ...] = ()) -> Limits:
