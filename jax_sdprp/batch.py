@@ -129,7 +129,7 @@ def _solve_all(inputs: tuple[Functions, Start, _Layout]) -> Result:
 def _enqueue(functions: Functions, starts: Start, layout: _Layout) -> _Queue:
     size = batch_size(starts.x0)
     leaves, structure = jax.tree.flatten(functions.args)
-    axes = arg_axes(functions.args, layout.structure.unflatten(layout.axes), size)
+    axes = arg_axes(functions.args, jax.tree.unflatten(layout.structure, layout.axes), size)
     pairs = list(zip(leaves, axes, strict=True))
     leaves = [leaf if axis is None else jnp.moveaxis(leaf, axis, 0) for leaf, axis in pairs]
 
@@ -137,7 +137,7 @@ def _enqueue(functions: Functions, starts: Start, layout: _Layout) -> _Queue:
         return jnp.sum(leaf[:1], axis=0).astype(leaf.dtype) if size == 0 else leaf[0]
 
     pairs = list(zip(leaves, axes, strict=True))
-    args = structure.unflatten(leaf if axis is None else one(leaf) for leaf, axis in pairs)
+    args = jax.tree.unflatten(structure, leaf if axis is None else one(leaf) for leaf, axis in pairs)
     problem = functions._replace(args=args).trace(vary_like(starts.x0.map(one), starts))
     data = [(leaf, None if a is None else 0) for leaf, a in pairs if isinstance(leaf, jax.Array)]
     data += [(param, None) for param in problem.objective.params[len(data) :]]
@@ -153,7 +153,7 @@ def _enqueue(functions: Functions, starts: Start, layout: _Layout) -> _Queue:
 
 
 class _Lanes(NamedTuple):
-    index: Array  # each lane's problem; past the end when there is none left
+    problem: Array  # each lane's problem; past the end when there is none left
     states: State
     results: Result
     upcoming: Array  # the first problem that no lane has taken
@@ -169,15 +169,15 @@ def _drain(queue: _Queue, size: int, lanes: int) -> Result:
         return jax.vmap(lambda state: state.result)(states)
 
     def refill(old: _Lanes) -> _Lanes:
-        states = queue.map(advance, queue.take(old.index), old.states, old.index >= size)
-        ended = states.done & (old.index < size)
+        states = queue.map(advance, queue.take(old.problem), old.states, old.problem >= size)
+        ended = states.done & (old.problem < size)
         results = jax.tree.map(
-            lambda all_, new: all_.at[jnp.where(ended, old.index, size)].set(new, mode="drop"),
+            lambda all_, new: all_.at[jnp.where(ended, old.problem, size)].set(new, mode="drop"),
             old.results,
             report(states),
         )
         taken = jnp.cumsum(ended, dtype=jnp.int32)
-        index = jnp.where(ended, old.upcoming + taken - 1, old.index)
+        index = jnp.where(ended, old.upcoming + taken - 1, old.problem)
         states = jax.vmap(select)(ended, queue.map(loop.begin, queue.take(index)), states)
         return _Lanes(index, states, results, old.upcoming + taken[-1])
 
@@ -187,4 +187,4 @@ def _drain(queue: _Queue, size: int, lanes: int) -> Result:
         return report(states)
     results = jax.tree.map(lambda a: jnp.zeros_like(a, shape=(size, *a.shape[1:])), report(states))
     first = vary_like(_Lanes(index, states, results, jnp.int32(lanes)))
-    return jax.lax.while_loop(lambda now: jnp.any(now.index < size), refill, first).results
+    return jax.lax.while_loop(lambda now: jnp.any(now.problem < size), refill, first).results

@@ -23,106 +23,16 @@ MAX_ELEMENTS = 4096
 
 # Primitives that XLA compiles inline. Any other, such as a sort, a scatter, a factorisation or a
 # callback, rules the single kernel out.
-_INLINE = frozenset(
-    [
-        "abs",
-        "acos",
-        "acosh",
-        "add",
-        "add_any",
-        "and",
-        "argmax",
-        "argmin",
-        "asin",
-        "asinh",
-        "atan",
-        "atan2",
-        "atanh",
-        "bitcast_convert_type",
-        "broadcast_in_dim",
-        "cbrt",
-        "ceil",
-        "clamp",
-        "closed_call",
-        "concatenate",
-        "cond",
-        "convert_element_type",
-        "copy",
-        "cos",
-        "cosh",
-        "cumprod",
-        "cumsum",
-        "custom_jvp_call",
-        "custom_vjp_call",
-        "digamma",
-        "div",
-        "dot_general",
-        "dynamic_slice",
-        "dynamic_update_slice",
-        "eq",
-        "erf",
-        "erfc",
-        "exp",
-        "exp2",
-        "expm1",
-        "floor",
-        "gather",
-        "ge",
-        "gt",
-        "integer_pow",
-        "iota",
-        "is_finite",
-        "jit",
-        "le",
-        "lgamma",
-        "log",
-        "log1p",
-        "logistic",
-        "lt",
-        "max",
-        "min",
-        "mul",
-        "ne",
-        "neg",
-        "not",
-        "or",
-        "pad",
-        "pow",
-        "reduce",
-        "reduce_and",
-        "reduce_max",
-        "reduce_min",
-        "reduce_or",
-        "reduce_prod",
-        "reduce_sum",
-        "rem",
-        "reshape",
-        "rev",
-        "round",
-        "rsqrt",
-        "scan",
-        "select_n",
-        "shift_right_logical",
-        "sign",
-        "sin",
-        "sinh",
-        "slice",
-        "split",
-        "sqrt",
-        "square",
-        "squeeze",
-        "stack",
-        "stop_gradient",
-        "sub",
-        "tan",
-        "tanh",
-        "tile",
-        "transpose",
-        "unstack",
-        "while",
-        "xor",
-    ]
-)
+_INLINE = """
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh
+    bitcast_convert_type broadcast_in_dim cbrt ceil clamp closed_call concatenate cond
+    convert_element_type copy cos cosh cumprod cumsum custom_jvp_call custom_vjp_call digamma
+    div dot_general dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1 floor gather
+    ge gt integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul ne neg not
+    or pad pow reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem
+    reshape rev round rsqrt scan select_n shift_right_logical sign sin sinh slice split sqrt
+    square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
+""".split()  # noqa: SIM905
 
 
 def call(function: Callable[..., PyTree], *operands: PyTree) -> PyTree:
@@ -135,7 +45,7 @@ def call(function: Callable[..., PyTree], *operands: PyTree) -> PyTree:
 
 
 def _on_one_cpu(operands: PyTree) -> bool:
-    if jax.config.jax_disable_jit or jax.device_count() > 1 or jax.default_backend() != "cpu":
+    if jax.config.values["jax_disable_jit"] or jax.device_count() > 1 or jax.default_backend() != "cpu":
         return False
     return all(_is_plain(jax.typeof(leaf)) for leaf in jax.tree.leaves(operands))
 
@@ -182,7 +92,7 @@ def _single(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
             def lane(own: list[Array | None]) -> PyTree:
                 pairs = zip(own, leaves, strict=True)
-                return function(*structure.unflatten(b if a is None else a for a, b in pairs))
+                return function(*jax.tree.unflatten(structure, b if a is None else a for a, b in pairs))
 
             return jax.lax.map(lane, [a if b else None for a, b in zip(leaves, flags, strict=True)])
 

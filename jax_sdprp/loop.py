@@ -165,7 +165,7 @@ def _accept(method: Method, state: State, new: Point, verdict: Verdict, eps: flo
 
     state = replace(state, point=new, optimality=optimality, course=course, nit=nit)
     state = replace(state, fresh=jnp.zeros_like(fresh), watch=watch, audit=audit)
-    overflowing = new.f < -eps * float(jnp.finfo(_coarsest(eps)).max)
+    overflowing = new.f < -(eps**-4)  # 5e27 in float32, and 4e62 in float64
     state = end(
         state,
         (~verdict.finite, Status.NOT_FINITE),
@@ -191,10 +191,6 @@ def _stall(state: State, stuck: Array) -> State:
     if state.audit is None:
         return end(state, (stuck, Status.STALLED))
     return replace(state, audit=state.audit._replace(due=state.audit.due | stuck, stuck=stuck))
-
-
-def _coarsest(eps: float) -> Any:
-    return jnp.float32 if eps > 1e-10 else jnp.float64
 
 
 def _while(going: Callable[[State], Array], body: Callable[[State], State], state: State) -> State:

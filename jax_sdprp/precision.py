@@ -23,7 +23,7 @@ from jax import Array
 from jax_sdprp.box import Box, Point
 from jax_sdprp.problem.objective import Objective
 from jax_sdprp.result import Status
-from jax_sdprp.state import State, check_limits, end, replace, restart
+from jax_sdprp.state import State, Watch, check_limits, end, replace, restart
 from jax_sdprp.vector import Vector, every, max_norm, reduce, select, vary_like
 
 RUNGS = 6
@@ -36,7 +36,7 @@ MAX_ROUNDS = 8  # restarts with the noisy variables frozen, before a stall is fi
 
 
 class _Probing(NamedTuple):
-    index: Array
+    number: Array
     change: Vector  # the change in the gradient at the last rung
     departure: Vector  # how far that was from linear
     reach: Array  # the largest change at any rung
@@ -89,7 +89,7 @@ def audit(objective: Objective, state: State, recovers: bool) -> State:
     return check_limits(state)
 
 
-def _renewed(state: State) -> tuple[Array, ...]:
+def _renewed(state: State) -> Watch:
     watch = state.watch
     zero = jnp.zeros_like(watch.idle)
     return watch._replace(residual=jnp.full_like(watch.residual, jnp.inf), idle=zero, failures=zero)
@@ -100,9 +100,9 @@ def _measure_noise(objective: Objective, point: Point, box: Box, wanted: Array) 
     x, dtype = point.x, point.f.dtype
 
     def probe(last: _Probing) -> _Probing:
-        index, on_ladder = last.index, last.index < RUNGS
-        rung = _top_rung(x, box) * RUNG_RATIO ** -index.astype(dtype)
-        sign = _scatter(x, index).where(index > RUNGS, -point.g).map(jnp.sign)
+        number, on_ladder = last.number, last.number < RUNGS
+        rung = _top_rung(x, box) * RUNG_RATIO ** -number.astype(dtype)
+        sign = _scatter(x, number).where(number > RUNGS, -point.g).map(jnp.sign)
         step = rung.where(on_ladder, sign * x.ulp() * NEAR_ULPS).where(box.free(x, point.g))
         evaluation = objective(box.move(x, step))
         change = evaluation.gradient() - point.g
@@ -114,9 +114,9 @@ def _measure_noise(objective: Objective, point: Point, box: Box, wanted: Array) 
         seen = persistent.where(on_ladder, abs(change))
         trusted = finite & (max_norm(seen, dtype) * MARGIN <= last.reach)
         # No departure can be compared with one from the first rung, or from one that failed.
-        comparable = finite & (index > 0)
+        comparable = finite & (number > 0)
         return _Probing(
-            index + 1,
+            number + 1,
             change,
             departure.where(comparable, jnp.inf),
             jnp.maximum(last.reach, jnp.where(on_ladder, max_norm(change, dtype), 0)),
@@ -126,7 +126,7 @@ def _measure_noise(objective: Objective, point: Point, box: Box, wanted: Array) 
     zeros = x.full(0)
     first = _Probing(jnp.int32(0), zeros, x.full(jnp.inf), jnp.zeros((), dtype), zeros)
     first = vary_like(first, x)
-    return jax.lax.while_loop(lambda p: wanted & (p.index < PROBES), probe, first).noise
+    return jax.lax.while_loop(lambda p: wanted & (p.number < PROBES), probe, first).noise
 
 
 def _top_rung(x: Vector, box: Box) -> Vector:

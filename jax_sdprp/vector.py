@@ -45,7 +45,9 @@ class Vector:
             else [jnp.asarray(other).astype(leaf.dtype) for leaf in leaves]
             for other in others
         ]
-        return Vector(structure.unflatten([fn(*row) for row in zip(leaves, *columns, strict=True)]))
+        return Vector(
+            jax.tree.unflatten(structure, [fn(*row) for row in zip(leaves, *columns, strict=True)])
+        )
 
     def where(self, condition: "Vector | Array", otherwise: Any = 0) -> "Vector":
         """This vector where `condition` holds, and `otherwise` elsewhere."""

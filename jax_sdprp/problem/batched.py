@@ -1,6 +1,5 @@
 """Which axis of which input runs over the problems of a batch."""
 
-import numbers
 from typing import Any
 
 import jax
@@ -23,6 +22,7 @@ def batch_size(x0: Vector) -> int:
 def arg_axes(args: PyTree, prefix: PyTree, size: int) -> list[int | None]:
     """For each leaf of args, its batch axis, or None if the problems share it."""
     prefix = tuple(prefix) if isinstance(prefix, list) else prefix
+    structure: Any
     axes, structure = jax.tree.flatten(prefix, is_leaf=lambda axis: axis is None)
     try:
         parts = structure.flatten_up_to(args)
@@ -39,7 +39,7 @@ def arg_axes(args: PyTree, prefix: PyTree, size: int) -> list[int | None]:
 
 
 def _check_axis(name: str, leaf: Any, axis: Any, size: int) -> int | None:
-    if axis is not None and (isinstance(axis, bool) or not isinstance(axis, numbers.Integral)):
+    if axis is not None and (isinstance(axis, bool) or not isinstance(axis, int)):
         raise ValueError(f"args_axes must hold integers or None, not {axis!r}.")
     if axis is None or not isinstance(leaf, jax.Array) or leaf.ndim == 0:
         return None
@@ -48,4 +48,4 @@ def _check_axis(name: str, leaf: Any, axis: Any, size: int) -> int | None:
             f"{name} has shape {leaf.shape}, but its axis {axis} must have one entry for each of "
             f"the {size} problems. If they share it, give it None in args_axes."
         )
-    return int(axis)
+    return axis

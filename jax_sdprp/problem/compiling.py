@@ -29,7 +29,7 @@ def call_compiled(body: Callable[[Any], PyTree], inputs: PyTree, trace_ints: boo
 
     def on_arrays(arrays: list[Any]) -> PyTree:
         sources = iter(others), map(jnp.asarray, arrays)
-        return body(structure.unflatten(next(sources[traced]) for traced in dynamic))
+        return body(jax.tree.unflatten(structure, next(sources[traced]) for traced in dynamic))
 
     return _find((body, structure, dynamic), others).run(on_arrays, arrays, others)
 
@@ -95,7 +95,7 @@ class _Program:
 
 def _find(key: Hashable, others: list[Any]) -> _Program:
     """The program for these static leaves. It is dropped when one of them is."""
-    marks: list[Hashable] = []
+    marks: list[Any] = []
     watched = []
     for leaf in others:
         if isinstance(leaf, types.MethodType):

@@ -15,7 +15,7 @@ from jax_sdprp.methods.base import Method
 from jax_sdprp.problem.compiling import call_compiled
 from jax_sdprp.problem.objective import Objective, trace_objective, trace_preconditioner
 from jax_sdprp.problem.settings import check_callable, read_args, read_limit, read_method, read_tol
-from jax_sdprp.problem.traced import Traced, static
+from jax_sdprp.problem.traced import Traced
 from jax_sdprp.problem.variables import read_box, read_start
 from jax_sdprp.state import Limits
 from jax_sdprp.vector import PyTree, Vector, vary_like
@@ -35,8 +35,8 @@ class _Choices:
 class Problem:
     objective: Objective
     precondition: Traced | None
-    choice: SDPRP | PaperSDPRP = static()
-    size: int = static()
+    choice: SDPRP | PaperSDPRP = dataclasses.field(metadata={"static": True})
+    size: int = dataclasses.field(metadata={"static": True})
 
     @property
     def method(self) -> Method:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import keystr
 
-from jax_sdprp.problem.traced import Traced, static, trace
+from jax_sdprp.problem.traced import Traced, trace
 from jax_sdprp.vector import PyTree, Vector, vary_like
 
 
@@ -28,9 +28,9 @@ class Evaluation(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Objective:
     traced: Traced  # x -> (f, aux, the supplied gradient or None)
-    supplies_gradient: bool = static()
-    dtype: Any = static()  # of the solver's scalars: the widest among x and f
-    eps: float = static()  # of the coarsest among them
+    supplies_gradient: bool = dataclasses.field(metadata={"static": True})
+    dtype: Any = dataclasses.field(metadata={"static": True})  # of the solver's scalars: the widest among x and f
+    eps: float = dataclasses.field(metadata={"static": True})  # of the coarsest among them
 
     @property
     def params(self) -> list[Array]:
@@ -59,7 +59,7 @@ def trace_objective(
 
     def checked(data: list[Array], x: Vector) -> tuple[Array, PyTree, Vector | None]:
         arrays = iter(data)
-        args = structure.unflatten(next(arrays) if _is_data(leaf) else leaf for leaf in leaves)
+        args = jax.tree.unflatten(structure, next(arrays) if _is_data(leaf) else leaf for leaf in leaves)
         f, aux, g = _call(fun, x.tree, args), None, None
         if value_and_grad:
             f, g = _pair(f, "value_and_grad=True", "(value, gradient)")
@@ -140,7 +140,7 @@ def _scalar(value: Any) -> Array:
 
 def _like(tree: PyTree, x: Vector, name: str) -> Vector:
     """`tree` with the dtypes of x, once it is known to have its structure and shapes."""
-    structure = jax.tree.structure(x.tree)
+    structure: Any = jax.tree.structure(x.tree)
     try:
         parts = [jnp.asarray(part) for part in structure.flatten_up_to(tree)]
     except (ValueError, TypeError):

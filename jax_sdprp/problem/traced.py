@@ -10,11 +10,6 @@ from jax import Array
 from jax_sdprp.vector import PyTree, Vector
 
 
-def static() -> Any:
-    """A dataclass field that is part of the pytree's structure."""
-    return dataclasses.field(metadata={"static": True})
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Traced:
@@ -24,12 +19,13 @@ class Traced:
     """
 
     params: list[Array]
-    jaxpr: Any = static()
-    structure: Any = static()
+    jaxpr: Any = dataclasses.field(metadata={"static": True})
+    structure: Any = dataclasses.field(metadata={"static": True})
 
     def __call__(self, x: Vector) -> PyTree:
-        return self.structure.unflatten(
-            jax.core.eval_jaxpr(self.jaxpr.jaxpr, self.jaxpr.consts, *self.params, *x.leaves)
+        return jax.tree.unflatten(
+            self.structure,
+            jax.core.eval_jaxpr(self.jaxpr.jaxpr, self.jaxpr.consts, *self.params, *x.leaves),
         )
 
 

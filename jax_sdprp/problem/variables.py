@@ -83,7 +83,7 @@ def _assemble(named: list[tuple[str, Any]], x: Vector) -> Vector:
         array[(None,) * (leaf.ndim - array.ndim)] if 0 < array.ndim < leaf.ndim else array
         for (_, array), leaf in zip(named, x.leaves, strict=True)
     ]
-    return Vector(jax.tree.structure(x.tree).unflatten(leaves))
+    return Vector(jax.tree.unflatten(jax.tree.structure(x.tree), leaves))
 
 
 def _spread(value: PyTree, x: PyTree, name: str, default: float) -> Iterator[tuple[str, Any]]:

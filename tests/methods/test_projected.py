@@ -1,0 +1,138 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+
+from jax_sdprp import SDPRP, init, minimize, step
+from jax_sdprp.torsion import distance, energy
+from tests.support import both_memories, known_qp, quadratic, rosenbrock, stack
+
+
+def path(fun, x0, method, steps, args=()):
+    states = [init(fun, x0, method=method, args=args, tol=0.0)]
+    for _ in range(steps):
+        states.append(step(fun, states[-1], method=method, args=args))
+    fields = [(s.x, s.result.grad, s.course.direction.tree) for s in states]
+    return map(np.array, zip(*fields, strict=True))
+
+
+def assert_parallel(a, b):
+    assert_allclose(a / np.linalg.norm(a), b / np.linalg.norm(b), atol=1e-8)
+
+
+def test_without_memory_the_direction_is_three_term_prp():
+    args, *_ = known_qp(np.random.default_rng(0), 12)
+    _, g, searched = path(quadratic, np.ones(12), SDPRP(0), 8, args)
+    d = -g[0]
+    for k in range(1, 9):
+        y = g[k] - g[k - 1]
+        d = -g[k] + (g[k] @ y > 0) * (g[k] @ y * d - g[k] @ d * y) / (g[k - 1] @ g[k - 1])
+        assert_parallel(searched[k], d)
+
+
+def test_with_memory_the_direction_is_three_term_under_bfgs_of_the_older_pairs():
+    args, *_ = known_qp(np.random.default_rng(1), 12)
+    diagonal = np.linspace(1, 2, 12)
+    x, g, searched = path(quadratic, np.ones(12), SDPRP(3, diagonal), 9, args)
+    s, y = np.diff(x, axis=0), np.diff(g, axis=0)
+    for k in range(9):  # the ring wraps around twice
+        h = np.diag(diagonal) * (s[k] @ y[k]) / (y[k] @ (diagonal * y[k]))
+        for j in range(max(0, k - 3), k):
+            v = np.eye(12) - np.outer(y[j], s[j]) / (s[j] @ y[j])
+            h = v.T @ h @ v + np.outer(s[j], s[j]) / (s[j] @ y[j])
+        new = g[k + 1]
+        d = -h @ new + (new @ h @ y[k] * s[k] - new @ s[k] * h @ y[k]) / (s[k] @ y[k])
+        assert_allclose(searched[k + 1], d, rtol=1e-7, atol=1e-12)
+
+
+@both_memories
+@pytest.mark.parametrize("degenerate", [False, True])
+def test_random_convex_qps_reach_their_known_solutions(method, degenerate, precision):
+    problems = [known_qp(np.random.default_rng(seed), 15, 100, degenerate) for seed in range(100)]
+    args, lower, upper, solution = jax.tree.map(precision, stack(problems))
+
+    def solve(args, lower, upper):
+        return minimize(quadratic, jnp.zeros(15), lower=lower, upper=upper, args=args, method=method)
+
+    result = jax.vmap(solve)(args, lower, upper)
+    assert result.success.all(), f"seeds {np.flatnonzero(~result.success)}: {result.message}"
+    assert_allclose(result.x, solution, atol=1e-4 if precision is np.float64 else 5e-4)
+
+
+@both_memories
+def test_nnls_agrees_with_scipy(method):
+    rng = np.random.default_rng(0)
+    a, b = rng.standard_normal((50, 30, 12)), rng.standard_normal((50, 30))
+
+    def solve(a, b):
+        return minimize(
+            lambda x: jnp.sum((a @ x - b) ** 2), jnp.ones(12), lower=0, tol=1e-9, method=method
+        )
+
+    result = jax.vmap(solve)(a, b)
+    assert result.success.all()
+    expected = [scipy.optimize.nnls(*problem)[0] for problem in zip(a, b, strict=True)]
+    assert_allclose(result.x, expected, atol=1e-8)
+
+
+@both_memories
+def test_solves_torsion_to_the_published_minimum(method):
+    bound = distance(100)
+    result = minimize(energy, bound, lower=-bound, upper=bound, method=method)
+    assert result.success
+    assert_allclose(result.fun, -0.42726, atol=2e-5)
+
+
+@both_memories
+@pytest.mark.parametrize("form", ["diagonal", "function"])
+def test_a_good_preconditioner_makes_a_hard_problem_easy(method, form):
+    (hessian, _), *_ = known_qp(np.random.default_rng(2), 40, 3)
+    units = np.geomspace(1, 1e4, 40)
+    hessian, solution = units[:, None] * hessian * units, 1 / units
+    preconditioner = {"w": units**-2} if form == "diagonal" else lambda v: {"w": v["w"] / units**2}
+    result = minimize(
+        lambda x: quadratic(x["w"], hessian, hessian @ solution),
+        {"w": np.zeros(40)},
+        method=SDPRP(method.memory, preconditioner),
+        max_steps=30,
+    )
+    assert result.success
+    assert_allclose(result.x["w"], solution, rtol=1e-4)
+
+
+def test_a_preconditioner_may_be_traced_and_differentiated_past():
+    def solution(c):
+        method = SDPRP(preconditioner=lambda v: v / c)
+        return minimize(lambda x: c * x**2 / 2 - x, 0.0, method=method, tol=1e-12).x
+
+    assert_allclose(jax.jit(jax.grad(solution))(2.0), -1 / 4)
+
+
+def test_an_indefinite_preconditioner_is_a_failure():
+    result = minimize(rosenbrock, [-1.2, 1.0], method=SDPRP(preconditioner=lambda v: -v))
+    assert not result.success
+    assert result.fun <= 24.2
+
+
+def test_auto_keeps_memory_only_for_small_and_medium_problems():
+    def vectors(n):
+        state = jax.eval_shape(lambda x: init(rosenbrock, x), jnp.zeros(n))
+        return sum(leaf.size for leaf in jax.tree.leaves(state)) / n
+
+    assert vectors(1000) > 20
+    assert vectors(100_000) < 6
+
+
+@pytest.mark.parametrize("memory", [-1, 1.5, "all", True, None])
+def test_bad_memory_is_named(memory):
+    with pytest.raises((TypeError, ValueError), match="memory"):
+        SDPRP(memory)
+
+
+def test_is_frozen_and_hashable_even_with_an_array():
+    diagonal = np.ones(3)
+    assert len({SDPRP(), SDPRP(), SDPRP(0), SDPRP(0, diagonal), SDPRP(0, diagonal)}) == 3
+    with pytest.raises(AttributeError):
+        SDPRP().memory = 3

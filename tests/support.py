@@ -1,0 +1,71 @@
+"""Objectives and checks that many tests share."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jax_sdprp import SDPRP, PaperSDPRP
+
+both_methods = pytest.mark.parametrize("method", [SDPRP(), PaperSDPRP()], ids=["default", "paper"])
+both_memories = pytest.mark.parametrize("method", [SDPRP(0), SDPRP(10)], ids=["m0", "m10"])
+all_methods = pytest.mark.parametrize(
+    "method", [SDPRP(0), SDPRP(10), PaperSDPRP()], ids=["m0", "m10", "paper"]
+)
+
+
+def rosenbrock(x):
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def quadratic(x, hessian, linear):
+    return x @ jnp.matmul(hessian, x, precision="highest") / 2 - linear @ x
+
+
+def known_qp(rng, n, condition=100.0, degenerate=False):
+    """(hessian, linear), lower, upper and the solution of a convex QP, built from its solution."""
+    basis, _ = np.linalg.qr(rng.standard_normal((n, n)))
+    hessian = basis * np.geomspace(1, condition, n) @ basis.T
+    solution = rng.standard_normal(n)
+    side = rng.permutation(np.arange(n) % 3 - 1)  # on the lower bound, free, or on the upper
+    lower = np.where(side == -1, solution, solution - rng.choice([0.5, 2, np.inf], n))
+    upper = np.where(side == 1, solution, solution + rng.choice([0.5, 2, np.inf], n))
+    multiplier = -side * rng.uniform(0.1, 2, n) * (rng.random(n) < 0.5 if degenerate else 1)
+    return (hessian, hessian @ solution - multiplier), lower, upper, solution
+
+
+def stack(trees):
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def lane(tree, index):
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+class Recorder:
+    """An objective that notes, at run time, each point evaluated and each gradient taken."""
+
+    def __init__(self, fun):
+        self.fun, self.points, self.gradients = fun, [], []
+
+        @jax.custom_vjp
+        def watched(x):
+            return forward(x)[0]
+
+        def forward(x):
+            jax.debug.callback(lambda x: self.points.append(np.array(x)), x)
+            return x, None
+
+        def backward(_, g):
+            jax.debug.callback(lambda g: self.gradients.append(np.array(g)), g)
+            return (g,)
+
+        watched.defvjp(forward, backward)
+        self.watched = watched
+
+    def __call__(self, x, *args):
+        return self.fun(self.watched(x), *args)
+
+    def seen(self):
+        jax.effects_barrier()
+        return np.array(self.points)
