@@ -137,7 +137,9 @@ def _enqueue(functions: Functions, starts: Start, layout: _Layout) -> _Queue:
         return jnp.sum(leaf[:1], axis=0).astype(leaf.dtype) if size == 0 else leaf[0]
 
     pairs = list(zip(leaves, axes, strict=True))
-    args = jax.tree.unflatten(structure, leaf if axis is None else one(leaf) for leaf, axis in pairs)
+    args = jax.tree.unflatten(
+        structure, [leaf if axis is None else one(leaf) for leaf, axis in pairs]
+    )
     problem = functions._replace(args=args).trace(vary_like(starts.x0.map(one), starts))
     data = [(leaf, None if a is None else 0) for leaf, a in pairs if isinstance(leaf, jax.Array)]
     data += [(param, None) for param in problem.objective.params[len(data) :]]

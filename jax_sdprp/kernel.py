@@ -45,7 +45,11 @@ def call(function: Callable[..., PyTree], *operands: PyTree) -> PyTree:
 
 
 def _on_one_cpu(operands: PyTree) -> bool:
-    if jax.config.values["jax_disable_jit"] or jax.device_count() > 1 or jax.default_backend() != "cpu":
+    if (
+        jax.config.values["jax_disable_jit"]
+        or jax.device_count() > 1
+        or jax.default_backend() != "cpu"
+    ):
         return False
     return all(_is_plain(jax.typeof(leaf)) for leaf in jax.tree.leaves(operands))
 
@@ -92,7 +96,9 @@ def _single(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
             def lane(own: list[Array | None]) -> PyTree:
                 pairs = zip(own, leaves, strict=True)
-                return function(*jax.tree.unflatten(structure, b if a is None else a for a, b in pairs))
+                return function(
+                    *jax.tree.unflatten(structure, [b if a is None else a for a, b in pairs])
+                )
 
             return jax.lax.map(lane, [a if b else None for a, b in zip(leaves, flags, strict=True)])
 

@@ -26,7 +26,9 @@ def test_every_evaluation_is_inside_the_box(method, precision):
     c = np.linspace(-1, 2, 41, dtype=precision)
     fun = Recorder(lambda x: jnp.sum(jnp.sqrt(x) * (x - c)))
     for start in (0.01, -3.0, 7.0):
-        result = minimize(fun, jnp.full(41, start), lower=1e-8, upper=1, method=method, max_evals=500)
+        result = minimize(
+            fun, jnp.full(41, start), lower=1e-8, upper=1, method=method, max_evals=500
+        )
         assert_solved_or_says_so(result, method, np.clip(c / 3, 1e-8, 1), 1e-4)
         points = np.vstack([fun.seen(), result.x])
         assert points.min() >= precision(1e-8)
@@ -157,7 +159,8 @@ def test_infinite_bounds_give_the_iterates_of_none(method):
 
 @both_memories
 @pytest.mark.parametrize(
-    "dtypes", [("float32",) * 3, ("float32", "float32", "float64"), ("float32", "float64", "float64")]
+    "dtypes",
+    [("float32",) * 3, ("float32", "float32", "float64"), ("float32", "float64", "float64")],
 )
 def test_mixed_dtypes(dtypes, method):
     a, b, loss = dtypes

@@ -147,7 +147,9 @@ def test_a_kink_is_not_taken_for_rounding(method, precision):
 @pytest.mark.usefixtures("float32")
 def test_ill_conditioned_quadratics_whose_value_cancels_to_zero(method):
     def solve(hessian, linear, floor):
-        return minimize(lambda x: quadratic(x, hessian, linear) - floor, jnp.ones(20), method=method)
+        return minimize(
+            lambda x: quadratic(x, hessian, linear) - floor, jnp.ones(20), method=method
+        )
 
     solve = jax.jit(solve)
     for seed in range(20):

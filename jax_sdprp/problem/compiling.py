@@ -29,7 +29,7 @@ def call_compiled(body: Callable[[Any], PyTree], inputs: PyTree, trace_ints: boo
 
     def on_arrays(arrays: list[Any]) -> PyTree:
         sources = iter(others), map(jnp.asarray, arrays)
-        return body(jax.tree.unflatten(structure, next(sources[traced]) for traced in dynamic))
+        return body(jax.tree.unflatten(structure, [next(sources[traced]) for traced in dynamic]))
 
     return _find((body, structure, dynamic), others).run(on_arrays, arrays, others)
 

@@ -29,7 +29,7 @@ class Evaluation(NamedTuple):
 class Objective:
     traced: Traced  # x -> (f, aux, the supplied gradient or None)
     supplies_gradient: bool = dataclasses.field(metadata={"static": True})
-    dtype: Any = dataclasses.field(metadata={"static": True})  # of the solver's scalars: the widest among x and f
+    dtype: Any = dataclasses.field(metadata={"static": True})  # the widest among x and f
     eps: float = dataclasses.field(metadata={"static": True})  # of the coarsest among them
 
     @property
@@ -59,7 +59,9 @@ def trace_objective(
 
     def checked(data: list[Array], x: Vector) -> tuple[Array, PyTree, Vector | None]:
         arrays = iter(data)
-        args = jax.tree.unflatten(structure, next(arrays) if _is_data(leaf) else leaf for leaf in leaves)
+        args = jax.tree.unflatten(
+            structure, [next(arrays) if _is_data(leaf) else leaf for leaf in leaves]
+        )
         f, aux, g = _call(fun, x.tree, args), None, None
         if value_and_grad:
             f, g = _pair(f, "value_and_grad=True", "(value, gradient)")

@@ -28,8 +28,12 @@ def test_iterates_match_index_sets_on_quadratics(seed):
     rng = np.random.default_rng(seed)
     (h, b), lower, upper, _ = known_qp(rng, 12)
     x0 = rng.standard_normal(12)
-    reference = algorithm_8(lambda x: x @ h @ x / 2 - b @ x, lambda x: h @ x - b, x0, lower, upper, 25)
-    assert_same_path(trajectory(quadratic, x0, 25, args=(h, b), lower=lower, upper=upper), reference)
+    reference = algorithm_8(
+        lambda x: x @ h @ x / 2 - b @ x, lambda x: h @ x - b, x0, lower, upper, 25
+    )
+    assert_same_path(
+        trajectory(quadratic, x0, 25, args=(h, b), lower=lower, upper=upper), reference
+    )
 
 
 @pytest.mark.parametrize("constants", [{}, {"rho": 0.5, "delta": 0.3, "radius": 1e-7}])

@@ -54,7 +54,9 @@ def test_random_convex_qps_reach_their_known_solutions(method, degenerate, preci
     args, lower, upper, solution = jax.tree.map(precision, stack(problems))
 
     def solve(args, lower, upper):
-        return minimize(quadratic, jnp.zeros(15), lower=lower, upper=upper, args=args, method=method)
+        return minimize(
+            quadratic, jnp.zeros(15), lower=lower, upper=upper, args=args, method=method
+        )
 
     result = jax.vmap(solve)(args, lower, upper)
     assert result.success.all(), f"seeds {np.flatnonzero(~result.success)}: {result.message}"
