@@ -35,7 +35,7 @@ def differentiable(problem: Problem, start: Start, result: Result) -> Result:
     box, tol = start.box, start.tolerance(result.fun.dtype)
     point = Point(Vector(result.x), result.fun, Vector(result.grad), result.aux)
     solved = jax.lax.stop_gradient(_Solved(point, tol, result.success, problem.precondition))
-    x, f, g, aux = _solution(problem.objective, box, solved)
+    x, f, g, aux = _attach(problem.objective, box, solved)
     return dataclasses.replace(result, x=x.tree, fun=f, grad=g.tree, aux=aux)
 
 
@@ -44,10 +44,15 @@ def _solution(objective: Objective, box: Box, solved: _Solved) -> Point:
     return solved.point
 
 
+# In jax 0.10, differentiating a scan drops the custom rules inside it, so that a second derivative
+# would be silently wrong. A checkpoint keeps them.
+_attach = jax.checkpoint(_solution, prevent_cse=False)
+
+
 @functools.partial(_solution.defjvp, symbolic_zeros=True)
 def _solution_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
     objective, box, solved = primals
-    point = _solution(*primals)  # through this same rule, which gives the higher derivatives
+    point = _attach(*primals)  # through this same rule, which gives the higher derivatives
     ok = solved.success
 
     # A failed lane may hold NaN. Selecting, on the way in and on the way out, keeps it from

@@ -68,7 +68,7 @@ def begin(problem: Problem, start: Start) -> State:
         optimality=zero,
         course=Course(x.full(0), zero, x.full(False, bool), method.blank(x, dtype)),
         fresh=~no,
-        status=jnp.int32(Status.RUNNING),
+        status=jnp.int32(Status.RUNNING.value),
         nit=count,
         nfev=count,
         njev=count,

@@ -38,7 +38,7 @@ MAX_ROUNDS = 8  # restarts with the noisy variables frozen, before a stall is fi
 class _Probing(NamedTuple):
     number: Array
     change: Vector  # the change in the gradient at the last rung
-    departure: Vector  # how far that was from linear
+    departure: Vector  # how far that was from linear, or would be by the rungs above
     reach: Array  # the largest change at any rung
     noise: Vector
 
@@ -110,21 +110,21 @@ def _measure_noise(objective: Objective, point: Point, box: Box, wanted: Array) 
         change = change.where(finite)
 
         departure = abs(change - last.change / RUNG_RATIO)
-        persistent = departure.where(last.departure <= departure * MARGIN)
+        persistent = departure.where(last.departure <= departure * MARGIN).where(number > 2)
         seen = persistent.where(on_ladder, abs(change))
         trusted = finite & (max_norm(seen, dtype) * MARGIN <= last.reach)
-        # No departure can be compared with one from the first rung, or from one that failed.
-        comparable = finite & (number > 0)
+        # One rung can look linear by chance, so each is compared with at least two above it.
+        expected = last.departure.where(number > 1) / RUNG_RATIO**2
         return _Probing(
             number + 1,
             change,
-            departure.where(comparable, jnp.inf),
+            departure.map(jnp.maximum, expected).where(finite, jnp.inf),
             jnp.maximum(last.reach, jnp.where(on_ladder, max_norm(change, dtype), 0)),
             last.noise.map(jnp.maximum, seen.where(trusted)),
         )
 
     zeros = x.full(0)
-    first = _Probing(jnp.int32(0), zeros, x.full(jnp.inf), jnp.zeros((), dtype), zeros)
+    first = _Probing(jnp.int32(0), zeros, zeros, jnp.zeros((), dtype), zeros)
     first = vary_like(first, x)
     return jax.lax.while_loop(lambda p: wanted & (p.number < PROBES), probe, first).noise
 

@@ -72,7 +72,7 @@ class State:
     @property
     def done(self) -> Array:
         """Whether the solve has ended, in success or not."""
-        return self.status != Status.RUNNING
+        return self.status != Status.RUNNING.value
 
     @property
     def result(self) -> Result:
@@ -84,7 +84,8 @@ class State:
             fun=f,
             grad=g.tree,
             aux=aux,
-            success=(self.status == Status.CONVERGED) | (self.status == Status.WORKING_PRECISION),
+            success=(self.status == Status.CONVERGED.value)
+            | (self.status == Status.WORKING_PRECISION.value),
             status=self.status,
             optimality=self.optimality,
             nit=self.nit,
@@ -106,7 +107,7 @@ def end(state: State, *reasons: tuple[Array, Status]) -> State:
     """End a running solve for the first reason that holds."""
     status = state.status
     for holds, reason in reasons:
-        status = jnp.where(holds & (status == Status.RUNNING), jnp.int32(reason), status)
+        status = jnp.where(holds & (status == Status.RUNNING.value), reason.value, status)
     return replace(state, status=status)
 
 

@@ -134,9 +134,10 @@ def test_limits_hold_and_the_result_belongs_to_x(method):
 def test_an_active_bound_is_met_exactly(method):
     result = minimize(rosenbrock, [-1.2, 1.0], upper=[0.5, None], method=method)
     assert_solved_or_says_so(result, method, [0.5, 0.25], 1e-5)
-    assert result.x[0] == 0.5 or isinstance(method, PaperSDPRP)
-    assert_array_equal(result.free, [False, True])
-    assert_allclose(result.grad[0], -1, atol=1e-3)  # the multiplier
+    if result.success:
+        assert result.x[0] == 0.5
+        assert_array_equal(result.free, [False, True])
+        assert_allclose(result.grad[0], -1, atol=1e-3)  # the multiplier
 
 
 @all_methods

@@ -58,6 +58,7 @@ class Method(Protocol):
 class Move(NamedTuple):
     """An accepted step, as a direction formula sees it."""
 
+    x: Vector
     g: Vector
     g_old: Vector
     step: Vector  # the change in x

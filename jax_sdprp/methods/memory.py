@@ -65,7 +65,10 @@ class LimitedMemory:
         scale = jnp.where(curved, jax.lax.rsqrt(jnp.where(curved, s_y, 1)), 0)
         s, y, g_s = (s * scale).where(curved), (y * scale).where(curved), g_s * scale
 
-        s_squared = (memory.s_squared * DECAY).where(keep) + s * s
+        # A variable that rounding held still may have been on its way: credit it with an ulp.
+        # Otherwise its scale would stay too small ever to move it.
+        moved = abs(s).map(jnp.maximum, move.x.ulp().where(move.free) * scale)
+        s_squared = (memory.s_squared * DECAY).where(keep) + moved * moved
         y_squared = (memory.y_squared * DECAY).where(keep) + y * y
         gamma = jnp.where(keep, memory.gamma, 1)
         gamma = jnp.where(curved, divide(s_y * memory.unit, y_y, gamma), gamma)

@@ -106,6 +106,7 @@ class Projected:
         if frozen is not None:
             free = free & ~frozen
         move = Move(
+            x=new.x,
             g=new.g,
             g_old=old.g,
             step=new.x - old.x,

@@ -32,15 +32,21 @@ def reads(roots: list[Any]) -> Iterator[tuple[Hashable, Any]]:
         for name, value in _bindings(owner):
             if id(value) not in own:
                 yield (id(owner), name), value
-            if not isinstance(value, jax.Array | np.ndarray | type | types.ModuleType):
+            if not _is_data(value):
                 pending += [p for p in _unwrap(value) if getattr(p, "__module__", 0) in modules]
+
+
+def _is_data(value: Any) -> bool:
+    """Whether the walk stops here."""
+    return isinstance(value, jax.Array | np.ndarray | type | types.ModuleType)
 
 
 def _unwrap(value: Any) -> list[Any]:
     if isinstance(value, types.MethodType):
         return [value.__func__, value.__self__]
     if isinstance(value, functools.partial):
-        return _unwrap(value.func)
+        parts = (value.func, *value.args, *value.keywords.values())
+        return [inner for part in parts if not _is_data(part) for inner in _unwrap(part)]
     return [value]
 
 

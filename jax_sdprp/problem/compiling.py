@@ -65,10 +65,21 @@ def _new_jit() -> Callable[..., PyTree]:
 class _Program:
     """One jitted function, and the outside values that went into it."""
 
-    def __init__(self, references: list[Any]) -> None:
-        self.references = references
+    def __init__(self, parts: list[Any]) -> None:
+        self.references = [self._watch(part) for part in parts]
+        self.alive = True
         self.reads: dict[Hashable, Any] = {}
-        self.jitted = _new_jit()
+        self.jitted: Any = _new_jit()
+
+    def _watch(self, part: Any) -> Any:
+        """A weak reference if there can be one: a closure may hold tracers, which must not leak."""
+        try:
+            return weakref.ref(part, self._release)
+        except TypeError:
+            return part
+
+    def _release(self, _: Any) -> None:
+        self.alive, self.reads, self.jitted = False, {}, None
 
     def run(self, function: Callable[..., PyTree], arrays: list[Any], others: list[Any]) -> PyTree:
         others = [
@@ -112,7 +123,9 @@ def _find(key: Hashable, others: list[Any]) -> _Program:
     key = (key, *marks)
 
     with _lock:
-        program = _programs.pop(key, None) or _Program([_watch(part, key) for part in watched])
+        program = _programs.pop(key, None)
+        if program is None or not program.alive:  # an id can outlive its object
+            program = _Program(watched)
         _programs[key] = program
         if len(_programs) > MAX_PROGRAMS:
             _programs.popitem(last=False)
@@ -125,11 +138,3 @@ def _hashes_by_value(leaf: Any) -> bool:
     except TypeError:
         return False
     return type(leaf).__hash__ is not object.__hash__
-
-
-def _watch(part: Any, key: Hashable) -> Any:
-    """A weak reference if there can be one: a closure may hold tracers, which must not leak."""
-    try:
-        return weakref.ref(part, lambda _, programs=_programs: programs.pop(key, None))  # type: ignore[misc]
-    except TypeError:
-        return part

@@ -118,7 +118,7 @@ def _children(node: PyTree) -> tuple[list[tuple[Any, Any]], Any]:
 
 
 def _fit(value: Any, leaf: Any, name: str, default: float) -> Any:
-    if getattr(value, "dtype", None) == np.dtype(object):
+    if isinstance(getattr(value, "dtype", None), np.dtype) and value.dtype == object:
         value = np.asarray(value).tolist()
     value = jax.tree.map(lambda v: default if v is None else v, value, is_leaf=lambda v: v is None)
     if is_traced(value):  # entry by entry, so that a mixed list is rounded as a plain one is

@@ -27,7 +27,7 @@ def algorithm_8(fun, grad, x0, lower, upper, steps, rho=0.29, delta=0.1, radius=
                 xi = min(xi, ((upper if component > 0 else lower)[i] - x[i]) / component)
         d = np.zeros_like(x)
         d[low], d[high], d[free] = (lower - x)[low], (upper - x)[high], xi * subspace
-        if not d.any():
+        if xi < 1e-9:  # a free variable is on its bound, and rounding decides what follows
             break
 
         alpha, count = 1.0, 1

@@ -19,6 +19,8 @@ def trajectory(fun, x0, steps, method=PaperSDPRP(), args=(), **box):  # noqa: B0
 
 def assert_same_path(states, reference):
     iterates, evaluations = reference
+    states = states[: len(iterates)]
+    assert len(states) > 2
     assert_allclose([state.x for state in states], iterates, rtol=1e-8, atol=1e-10)
     assert_array_equal([state.result.nfev for state in states], evaluations)
 

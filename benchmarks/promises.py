@@ -1,0 +1,35 @@
+"""The test suite's random and corrupted problems, in far greater number."""
+
+import argparse
+import itertools
+import sys
+
+import jax
+import numpy as np
+
+from benchmarks.report import table
+from jax_sdprp import SDPRP, PaperSDPRP
+from tests.corruption import broken_promises
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.promises", description=__doc__)
+    parser.add_argument("--problems", type=int, default=10_000)
+    seeds = range(parser.parse_args().problems)
+    methods = {"default": SDPRP(), "memory=0": SDPRP(0), "paper": PaperSDPRP()}
+
+    rows, failed = [], False
+    for name, dtype, tol, watch in itertools.product(
+        methods, (np.float32, np.float64), (None, 1e-3), (True, False)
+    ):
+        with jax.enable_x64(dtype is np.float64):
+            broken, result = broken_promises(seeds, methods[name], dtype, tol, watch)
+        jax.clear_caches()
+        failed |= bool(broken)
+        rows.append([name, dtype.__name__, tol, watch, result.success.sum(), broken or "none"])
+    print(table(["Method", "dtype", "tol", "Lockstep", "Successes", "Broken promises"], rows))
+    sys.exit(failed)
+
+
+if __name__ == "__main__":
+    main()

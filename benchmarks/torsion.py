@@ -1,0 +1,99 @@
+"""Large problems: time, the cost of a pass, memory, and a gradient through the solve."""
+
+import argparse
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from benchmarks.comparison import compare
+from benchmarks.problem import Problem
+from benchmarks.report import machine, table
+from benchmarks.solvers import SOLVERS, TOL, best_time, compiled
+from jax_sdprp import SDPRP, minimize
+from jax_sdprp.torsion import distance, energy
+
+PASSES = 100
+ROUNDS = 7
+
+
+def torsion(size: int) -> Problem:
+    """TORSION1 on a square grid of about `size` points."""
+    side = round(math.sqrt(size))
+    bound = distance(side).ravel()
+    return Problem("torsion", lambda x: energy(x.reshape(side, side)), bound, -bound, bound)
+
+
+def interleaved(*calls: Any) -> list[float]:
+    """The best time of each call. They take turns, so that a noisy spell hits them alike."""
+    return np.min([[best_time(call, 0.1)[0] for call in calls] for _ in range(ROUNDS)], axis=0)
+
+
+def cost_of_a_pass(problem: Problem) -> list[Any]:
+    def solve(x0: jax.Array, lower: jax.Array, upper: jax.Array) -> Any:
+        options: dict[str, Any] = {"method": SDPRP(0), "tol": 0, "max_evals": PASSES}
+        return minimize(problem.objective, x0, lower=lower, upper=upper, **options)
+
+    def descend(x0: jax.Array, lower: jax.Array, upper: jax.Array) -> Any:
+        def body(_: int, carry: Any) -> Any:
+            f, g = jax.value_and_grad(problem.objective)(carry[0])
+            return jnp.clip(carry[0] - 0.1 * g, lower, upper), carry[1] + f
+
+        return jax.lax.fori_loop(0, PASSES, body, (x0, 0.0))
+
+    programs = solve, descend, lambda *arrays: descend(*arrays)[0]
+    calls = [compiled(program, *problem[2:])[1] for program in programs]
+    assert calls[0]().nfev == PASSES
+    ours, with_value, without_value = interleaved(*calls)
+    memory = jax.jit(solve).lower(*problem[2:]).compile().memory_analysis()
+    vectors = (memory.temp_size_in_bytes + memory.output_size_in_bytes) / problem.x0.nbytes
+    return [problem.x0.size, 1e6 * ours / PASSES, ours / with_value, ours / without_value, vectors]
+
+
+def cost_of_a_gradient(problem: Problem) -> list[Any]:
+    def loss(load: jax.Array) -> jax.Array:
+        x0, lower, upper = problem[2:]
+        result = minimize(
+            lambda x: problem.objective(x) - load @ x, x0, lower=lower, upper=upper, tol=TOL / 100
+        )
+        return jnp.sum(result.x**2)
+
+    load = np.zeros(problem.x0.size)
+    calls = [compiled(program, load)[1] for program in (loss, jax.grad(loss))]
+    assert np.isfinite(calls[1]()).all()
+    solve, gradient = np.min([[best_time(call)[0] for call in calls] for _ in range(3)], axis=0)
+    return [problem.x0.size, solve, gradient, gradient / solve]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.torsion", description=__doc__)
+    parser.add_argument("--sizes", type=int, nargs="+", default=[10_000, 100_000, 1_000_000])
+    problems = [torsion(size) for size in parser.parse_args().sizes]
+    jax.config.update("jax_enable_x64", True)
+    print(machine(), end="\n\n")
+
+    solvers = {name: SOLVERS[name] for name in ("default", "scipy", "jaxopt")}
+    rows = [
+        [
+            row.n,
+            row.solver,
+            row.solved,
+            f"{row.fun:.6f}",
+            row.nfev,
+            row.seconds,
+            row.compile_seconds,
+        ]
+        for problem in problems
+        for row in compare(problem, solvers)
+    ]
+    print(table(["n", "Solver", "Solved", "f", "Evaluations", "Seconds", "Compile, s"], rows))
+    header = ["n", "Pass, µs", "÷ bare step", "÷ bare step without f", "Vectors of memory"]
+    print("", table(header, map(cost_of_a_pass, problems)), sep="\n")
+    header = ["n", "Solve, s", "Solve and gradient, s", "Ratio"]
+    print("", table(header, [cost_of_a_gradient(torsion(100_000))]), sep="\n")
+
+
+if __name__ == "__main__":
+    main()

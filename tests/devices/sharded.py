@@ -1,0 +1,103 @@
+"""Checks on four CPU devices. `test_sharding` runs this in one process, and in two."""
+
+import re
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+from numpy.testing import assert_allclose
+
+from jax_sdprp import SDPRP, PaperSDPRP, minimize, minimize_batch
+
+RNG = np.random.default_rng(0)
+TARGET, TARGETS = RNG.standard_normal(4096), RNG.standard_normal((8, 3))
+
+
+def spread(mesh, array, spec=None):
+    sharding = NamedSharding(mesh, spec or P("i"))
+    return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
+
+
+def assert_sharded_like(array, like, expected):
+    assert array.sharding.is_equivalent_to(like.sharding, array.ndim), array.sharding
+    for shard in array.addressable_shards:
+        assert_allclose(shard.data, expected[shard.index], atol=1e-4)
+
+
+def run_with_small_all_reduces_only(function, *arrays):
+    program = jax.jit(function).lower(*arrays).compile()
+    text = program.as_text()
+    assert not re.search(r"all-gather|all-to-all|collective-permute", text)
+    shapes = re.findall(r"= (.*) all-reduce(?:-start)?\(", text)
+    assert all(int(size) <= 16 for size in re.findall(r"[\[,](\d+)(?=[\d,]*\])", " ".join(shapes)))
+    return program(*arrays)
+
+
+def coupled(x, target):
+    return jnp.sum((x - target) ** 2) + jnp.sum(x) ** 2 / x.size
+
+
+def check_one_large_problem(mesh, shape, spec, methods):
+    mean = scipy.optimize.brentq(lambda m: np.maximum(TARGET - m, 0).mean() - m, 0, 1)
+    expected = np.maximum(TARGET - mean, 0).reshape(shape)
+    target = spread(mesh, TARGET.reshape(shape), spec)
+
+    def solution(target, method=None):
+        return minimize(coupled, target, args=(target,), lower=0, method=method).x
+
+    for method in methods:
+        x = run_with_small_all_reduces_only(lambda t, m=method: solution(t, m), target)
+        assert_sharded_like(x, target, expected)
+    gradient = run_with_small_all_reduces_only(jax.grad(lambda t: solution(t).sum()), target)
+    assert_sharded_like(gradient, target, (expected > 0) / (1 + np.mean(expected > 0)))
+    assert_sharded_like(solution(target), target, expected)  # called directly
+
+
+def check_a_batch(mesh):
+    def fun(x, target):
+        return jnp.sum(jnp.cosh(x - target))
+
+    def solution(target):
+        return minimize(lambda x: fun(x, target), jnp.zeros(3), lower=0).x
+
+    def queued(targets):
+        return minimize_batch(fun, jnp.zeros(targets.shape), args=(targets,), lower=0, lanes=1).x
+
+    def per_device(function):
+        return jax.shard_map(function, mesh=mesh, in_specs=P("i"), out_specs=P("i"))
+
+    targets = spread(mesh, TARGETS)
+    for solve in (jax.vmap(solution), per_device(jax.vmap(solution)), per_device(queued)):
+        x = run_with_small_all_reduces_only(solve, targets)
+        assert_sharded_like(x, targets, np.maximum(TARGETS, 0))
+        gradient = jax.jit(jax.grad(lambda t, solve=solve: solve(t).sum()))(targets)
+        assert_sharded_like(gradient, targets, 1.0 * (TARGETS > 0))
+
+
+def main(kind, processes="1", rank="0", address=None):
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", 4 // int(processes))
+    if address:
+        jax.distributed.initialize(
+            address,
+            int(processes),
+            int(rank),
+            coordinator_bind_address=address,
+            cluster_detection_method="deactivate",
+        )
+    mesh = jax.make_mesh((4,), ("i",), (AxisType[kind],))
+    if address:
+        check_one_large_problem(mesh, (4096,), P("i"), [SDPRP()])
+    else:
+        check_one_large_problem(mesh, (4096,), P("i"), [SDPRP(0), PaperSDPRP()])
+        check_one_large_problem(mesh, (64, 64), P(None, "i"), [SDPRP(10)])
+    check_a_batch(mesh)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,109 @@
+import re
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from jax_sdprp import Status, minimize, minimize_batch
+from tests.support import both_methods, known_qp, quadratic, stack
+
+
+@both_methods
+@pytest.mark.parametrize("lanes", [1, 7, 100])
+def test_gives_the_results_of_vmap(method, lanes):
+    rng = np.random.default_rng(0)
+    args, lower, upper, _ = stack([known_qp(rng, 5, 10 ** rng.uniform(0, 2)) for _ in range(30)])
+    x0, tol = rng.standard_normal((30, 5)), 10 ** rng.uniform(-6, -3, 30)
+    args[1][4], lower[11] = np.nan, upper[11].clip(max=5) + 1
+
+    def fun(x, hessian, linear):
+        return quadratic(x, hessian, linear), {"total": jnp.sum(x)}
+
+    def solve(solver, **extra):
+        return lambda x0, args, lower, upper, tol: solver(
+            fun,
+            x0,
+            args=args,
+            lower=lower,
+            upper=upper,
+            tol=tol,
+            method=method,
+            has_aux=True,
+            **extra,
+        )
+
+    inputs = x0, args, lower, upper, tol
+    result = jax.jit(solve(minimize_batch, lanes=lanes))(*inputs)
+    assert_array_equal(result.status[np.array([4, 11])], [Status.NOT_FINITE, Status.INVALID_BOUNDS])
+    chex.assert_trees_all_close(result, jax.vmap(solve(minimize))(*inputs), atol=1e-7)
+
+
+def test_shared_and_per_problem_inputs_in_lockstep(precision):
+    def fun(x, targets, weights, scale, name):  # the sort keeps the lanes in lockstep
+        return scale * jnp.sum(jnp.sort(weights) * (x[name] - targets) ** 2) * 1e4
+
+    targets = np.random.default_rng(0).standard_normal((3, 20)).astype(precision)
+    result = minimize_batch(
+        fun,
+        {"w": np.zeros((20, 3), precision)},
+        args=(targets, jnp.array([3.0, 1, 2]), 2.0, "w"),
+        args_axes=(1, None, 0, 0),
+        lower=[-1, 0, None],
+        upper=np.linspace(0, 1, 20)[:, None],
+        lanes=6,
+    )
+    assert result.success.all()
+    expected = np.clip(targets.T, [-1, 0, -np.inf], np.linspace(0, 1, 20)[:, None])
+    assert_allclose(result.x["w"], expected, atol=1e-5)
+
+
+def test_derivatives_reach_args_closures_and_bounds():
+    def total(targets, gain, upper):
+        result = minimize_batch(
+            lambda x, t: (x - gain * t) ** 2, jnp.zeros(4), args=(targets,), upper=upper, lanes=2
+        )
+        return jnp.sum(result.x)
+
+    d_targets, d_gain, d_upper = jax.grad(total, (0, 1, 2))(np.array([1.0, 2, 3, 4]), 2.0, 5.0)
+    assert_allclose([*d_targets, d_gain, d_upper], [2, 2, 0, 0, 3, 2])
+
+
+def test_working_memory_follows_the_lanes():
+    def working(size, lanes):
+        def solve(x0):
+            return minimize_batch(lambda x: jnp.sum(x**4 - x), x0, lanes=lanes, tol=1e-5)
+
+        program = jax.jit(solve).lower(np.ones((size, 500))).compile()
+        return program.memory_analysis().temp_size_in_bytes
+
+    one_vector_each = 2000 * 500 * 8
+    assert working(2000, 8) < one_vector_each < working(2000, 128)
+
+
+@pytest.mark.parametrize("size", [0, 1])
+def test_tiny_batches(size):
+    targets = np.full((size, 2), 3.0)
+    result = minimize_batch(
+        lambda x, t: jnp.sum((x - t) ** 2), 0 * targets, args=(targets,), upper=[1, 5]
+    )
+    assert_allclose(result.x, np.minimum(targets, [1, 5]))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"lanes": 0}, "lanes must be a positive"),
+        ({"x0": (np.ones(3), np.ones(4))}, "Every leaf of x0 needs a leading axis"),
+        ({"x0": 1.0}, "Every leaf of x0 needs a leading axis"),
+        ({"args": (np.ones(4),)}, "args[0] has shape (4,)"),
+        ({"args_axes": (0, 0)}, "is not a prefix of args"),
+        ({"args_axes": "rows"}, "args_axes must hold integers or None"),
+        ({"tol": np.ones(2)}, "tol must be a scalar or have the batch's shape"),
+    ],
+)
+def test_bad_input_is_named(options, message):
+    with pytest.raises(ValueError, match=re.escape(message)):
+        minimize_batch(jnp.multiply, **{"x0": np.ones(3), "args": (np.ones(3),), **options})

@@ -1,0 +1,76 @@
+"""Whatever an objective is made of, the single CPU kernel compiles it or stays out of the way."""
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.special as special
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jax_sdprp import SDPRP, minimize
+
+MATRIX = np.random.default_rng(0).standard_normal((64, 63)) / 64
+
+
+def elementwise(v):
+    functions = [jnp.abs, jnp.arccos, jnp.arcsin, jnp.arcsinh, jnp.arctan, jnp.arctanh, jnp.cbrt]
+    functions += [jnp.ceil, jnp.cos, jnp.cosh, special.erf, special.erfc, special.gammaln]
+    functions += [jnp.exp, jnp.exp2, jnp.expm1, jnp.floor, jnp.log, jnp.log1p, jax.nn.sigmoid]
+    functions += [jax.lax.rsqrt, jnp.round, jnp.sign, jnp.sinh, jnp.tan, jnp.tanh, jax.nn.relu]
+    extra = jnp.arccosh(1 + v) + jnp.arctan2(v, 2.0) + v**v + v % 0.7 + jax.lax.clamp(0.0, v, 1.0)
+    return sum(function(v) for function in functions) + extra
+
+
+def structural(v):
+    parts = [jnp.cumsum(v), jnp.cumprod(v), jnp.tile(v[::-1], 2), jnp.roll(v, 1), jnp.pad(v, 1)]
+    parts += [jnp.outer(v, v).T.ravel(), jnp.stack([v.max(), v.min(), v.prod(), v[jnp.argmax(v)]])]
+    carried, _ = jax.lax.scan(lambda total, entry: (total * entry + 1, None), v[0], v)
+    return jnp.concatenate(parts) * jax.lax.cond(v[0] > 0, jnp.sin, jnp.cos, carried)
+
+
+PARTS = {
+    "elementwise": (elementwise, True),
+    "structural": (structural, True),
+    "matrix by vector": (lambda v: MATRIX @ jnp.resize(v, 63) @ MATRIX, True),
+    "the longest sum": (lambda v: jnp.exp(v[0] * np.linspace(0, 1, 4095)) / 4095, True),
+    "a longer sum": (lambda v: jnp.exp(v[0] * np.linspace(0, 1, 4096)) / 4096, False),
+    "matrix by matrix": (lambda v: (MATRIX * v[0])[:8].T @ (MATRIX * v[1])[:8], False),
+    "sort": (jnp.sort, False),
+    "scatter": (lambda v: v[np.array([0, 2, 2])], False),
+    "factorisation": (lambda v: jnp.linalg.solve(jnp.eye(3) + jnp.outer(v, v), v), False),
+}
+
+
+@pytest.mark.parametrize("name", PARTS)
+def test_any_objective_is_solved_alone_and_under_vmap(name, precision):
+    part, single = PARTS[name]
+
+    def fun(x, target, unused, cancelled):
+        return (
+            jnp.sum((x - target) ** 2)
+            + 1e-3 * jnp.sum(part(x))
+            + jnp.sum(cancelled * 0).astype(x.dtype)
+        )
+
+    def solve(target):
+        args = target, jnp.ones(9), jnp.arange(4)
+        return minimize(
+            fun, [0.5] * 3, args=args, lower=0.1, upper=0.9, method=SDPRP(0), tol=1e-4
+        ).x
+
+    targets = jnp.array([[0.2, 0.3, 0.4], [0.4, 0.2, 0.3]])
+    with jax.numpy_dtype_promotion("standard"):
+        x = jax.jit(jax.vmap(solve))(targets)
+        gradient = jax.vmap(jax.grad(lambda x, t: fun(x, t, None, jnp.arange(4))))(x, targets)
+        if jax.device_count() == 1 and jax.default_backend() == "cpu":
+            assert ("custom_vmap" in str(jax.make_jaxpr(solve)(targets[0]))) == single
+    assert_allclose(gradient, 0, atol=1.1e-4)
+
+
+def test_a_very_large_batch():
+    targets = np.random.default_rng(0).standard_normal((200_000, 2))
+
+    def solve(target):
+        return minimize(lambda x: jnp.sum((x - target) ** 2), [0.0, 0.0], lower=0, tol=1e-8).x
+
+    assert_allclose(jax.vmap(solve)(targets), np.maximum(targets, 0), atol=1e-8)

@@ -1,0 +1,16 @@
+import numpy as np
+import pytest
+
+from jax_sdprp import PaperSDPRP, Status
+from tests.corruption import broken_promises
+from tests.support import all_methods
+
+
+@all_methods
+@pytest.mark.parametrize(("tol", "watch"), [(None, True), (1e-3, False)])
+def test_random_and_corrupted_problems_break_no_promise(method, precision, tol, watch):
+    broken, result = broken_promises(range(256), method, precision, tol, watch)
+    assert not broken
+    endings = {Status.CONVERGED, Status.MAX_STEPS, Status.MAX_EVALS, Status.NOT_FINITE}
+    assert endings <= set(result.status)
+    assert np.mean(result.success) > (0 if isinstance(method, PaperSDPRP) else 0.25)
