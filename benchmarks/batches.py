@@ -1,4 +1,4 @@
-"""Batches of small problems: vmap beside a SciPy loop and jaxopt, and minimize_batch beside vmap."""
+"""Batches: vmap beside a SciPy loop and jaxopt, and minimize_batch beside vmap."""
 
 import argparse
 from collections.abc import Callable

@@ -115,12 +115,14 @@ def _as_one_kernel(function: Callable[..., PyTree], operands: PyTree) -> PyTree:
     if jax.__version_info__ >= (0, 11):
         return function(*operands)
 
+    # XLA aborts on such a call if one of its parameters ends up unread. So the call reads a corner
+    # of each. One barrier stops XLA from putting constants in their place, and the other from
+    # dropping the corners.
     @jax.jit
     def kernel(operands: PyTree) -> tuple[PyTree, Array]:
-        # XLA aborts on such a call if it has an operand that nothing reads. So read them all.
         corners = [leaf[(0,) * leaf.ndim] for leaf in jax.tree.leaves(operands)]
         return function(*operands), jnp.stack([corner.astype(bool) for corner in corners])
 
-    output, corners = kernel(operands)
+    output, corners = kernel(jax.lax.optimization_barrier(operands))
     corners = set_xla_metadata(corners, xla_cpu_small_call="true", inlineable="false")
     return jax.lax.optimization_barrier((output, corners))[0]

@@ -74,3 +74,17 @@ def test_a_very_large_batch():
         return minimize(lambda x: jnp.sum((x - target) ** 2), [0.0, 0.0], lower=0, tol=1e-8).x
 
     assert_allclose(jax.vmap(solve)(targets), np.maximum(targets, 0), atol=1e-8)
+
+
+@pytest.mark.parametrize("where", ["closure", "args", "jitted closure"])
+def test_a_large_constant(where, precision):
+    matrix = np.eye(60, dtype=precision) + precision(0.1)
+
+    def fun(x, matrix=matrix):
+        return jnp.sum((matrix @ x - 7) ** 2)
+
+    def solve():
+        objective = jax.jit(fun) if where == "jitted closure" else fun
+        return minimize(objective, jnp.zeros(60), args=(matrix,) * (where == "args"), lower=0).x
+
+    assert_allclose(jax.jit(solve)(), 1, atol=1e-4)

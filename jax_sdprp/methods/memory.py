@@ -24,7 +24,18 @@ from jax_sdprp.methods.search import Wolfe
 from jax_sdprp.vector import Vector, divide, reduce
 
 DECAY = 0.9  # the weight that the learnt diagonal leaves to its past; chosen on CUTEst
+BETTER_FIT = 2.0  # how much better than gamma that diagonal must fit to be used; likewise
 SMALL_LEAF = 128  # up to this size, rewriting a whole ring is faster than indexing into it
+
+
+class _Scaling(NamedTuple):
+    """H₀ = factor · a shape: the user's preconditioner, the learnt diagonal, or gamma."""
+
+    s_squared: Vector  # decayed sums of squares; the diagonal is the root of their ratio
+    y_squared: Vector
+    gamma: Array  # s·y / y·y
+    diagonal_fits: Array
+    factor: Array  # makes y·H₀y = s·y
 
 
 class _Memory(NamedTuple):
@@ -32,10 +43,7 @@ class _Memory(NamedTuple):
     y: Vector
     w: Array
     slot: Array  # where the next pair goes
-    s_squared: Vector  # decayed sums of squares, from which H₀ learns each variable's scale
-    y_squared: Vector
-    gamma: Array  # s·y / y·y: the scale of a variable about which nothing is known
-    factor: Array  # scales H₀ so that y·H₀y = s·y
+    scaling: _Scaling
     unit: Array  # 1 / max|g| at the last iterate: products of scaled gradients cannot overflow
 
 
@@ -50,7 +58,8 @@ class LimitedMemory:
         zeros, zero = x.full(0), jnp.zeros((), dtype)
         ring = zeros.map(lambda leaf: jax.lax.broadcast(leaf, (self.pairs,)))
         w = jnp.zeros((self.pairs, self.pairs), dtype)
-        return _Memory(ring, ring, w, jnp.zeros((), jnp.int32), zeros, zeros, zero, zero, zero)
+        scaling = _Scaling(zeros, zeros, zero, jnp.array(False), zero)
+        return _Memory(ring, ring, w, jnp.zeros((), jnp.int32), scaling, zero)
 
     def direction(self, memory: _Memory, move: Move) -> tuple[Vector, _Memory]:
         dtype, keep = memory.w.dtype, ~move.fresh
@@ -65,34 +74,31 @@ class LimitedMemory:
         scale = jnp.where(curved, jax.lax.rsqrt(jnp.where(curved, s_y, 1)), 0)
         s, y, g_s = (s * scale).where(curved), (y * scale).where(curved), g_s * scale
 
-        # A variable that rounding held still may have been on its way: credit it with an ulp.
-        # Otherwise its scale would stay too small ever to move it.
-        moved = abs(s).map(jnp.maximum, move.x.ulp().where(move.free) * scale)
-        s_squared = (memory.s_squared * DECAY).where(keep) + moved * moved
-        y_squared = (memory.y_squared * DECAY).where(keep) + y * y
-        gamma = jnp.where(keep, memory.gamma, 1)
-        gamma = jnp.where(curved, divide(s_y * memory.unit, y_y, gamma), gamma)
-        diagonal = s_squared.map(_root_ratio, y_squared, gamma)
+        scaling = memory.scaling
+        if self.precondition is None:
+            gamma = jnp.where(keep, scaling.gamma, 1)
+            gamma = jnp.where(curved, divide(s_y * memory.unit, y_y, gamma), gamma)
+            diagonal, scaling = _learn(scaling._replace(gamma=gamma), s, y, scale, move)
 
         def shape(v: Vector) -> Vector:
-            """H₀v, but for its factor."""
-            if self.precondition is None:
-                return (diagonal * v).where(move.free)
-            return self.precondition(v.where(move.free)).where(move.free)
+            v = v.where(move.free)
+            return (
+                diagonal * v if self.precondition is None else self.precondition(v).where(move.free)
+            )
 
         w = jnp.where(keep, memory.w, 0)
         a_g, a_y = _times(w, _dots(memory.s, g, dtype)), _times(w, _dots(memory.s, y, dtype))
         q_g, q_y = g - _combine(memory.y, a_g), y - _combine(memory.y, a_y)
         r_y = shape(q_y)
         y_shape_y, q_r = reduce(dtype, [y * shape(y), q_g * r_y])
-        factor = jnp.where(keep, memory.factor * move.length, divide(1, mg_peak))
+        factor = jnp.where(keep, scaling.factor * move.length, divide(1, mg_peak))
         factor = divide(1, y_shape_y, factor)
 
-        # H is linear, so the second half of its product is taken once, after the three terms.
-        g_hy, one = factor * q_r + jnp.sum(a_g * a_y), jnp.ones((), dtype)
+        # H is linear, so -Hg - (g·s) Hy needs the second half of only one product.
+        g_hy = factor * q_r + jnp.sum(a_g * a_y)
         r = (shape(q_g) + r_y * g_s) * factor
         b = _times(w.T, a_g + a_y * g_s - _dots(memory.y, r, dtype))
-        d = three_term(r + _combine(memory.s, b), s.full(0), s, g_hy, g_s, one)
+        d = three_term(r + _combine(memory.s, b), s.full(0), s, g_hy, g_s, jnp.ones((), dtype))
 
         here = jnp.arange(self.pairs, dtype=jnp.int32) == memory.slot
         w = jnp.where(here[None, :], -a_y[:, None], w)
@@ -101,13 +107,28 @@ class LimitedMemory:
             _store(memory.s, s, memory.slot),
             _store(memory.y, y, memory.slot),
             w,
-            (memory.slot + 1) % self.pairs,
-            s_squared,
-            y_squared,
-            gamma,
-            factor,
+            jnp.where(memory.slot + 1 < self.pairs, memory.slot + 1, 0),
+            scaling._replace(factor=factor),
             divide(1, g_peak),
         )
+
+
+def _learn(
+    old: _Scaling, s: Vector, y: Vector, scale: Array, move: Move
+) -> tuple[Vector, _Scaling]:
+    """A diagonal in each variable's own units, or gamma if that explains the pair nearly as well."""
+    keep, gamma = ~move.fresh, old.gamma
+    # A variable that rounding held still may have been on its way: credit it with an ulp.
+    # Otherwise its scale would stay too small ever to move it.
+    moved = abs(s).map(jnp.maximum, move.x.ulp().where(move.free) * scale)
+    s_squared = (old.s_squared * DECAY).where(keep) + moved * moved
+    y_squared = (old.y_squared * DECAY).where(keep) + y * y
+    diagonal = s_squared.map(_root_ratio, y_squared, gamma)
+
+    # (s·D⁻¹s)(y·Dy) is 1 if Dy is parallel to s, and grows with the angle between them.
+    s_s, s_d_s, y_d_y = reduce(gamma.dtype, [s * s, s / diagonal * s, y * diagonal * y])
+    fits = jnp.where(scale > 0, s_s / gamma > BETTER_FIT * s_d_s * y_d_y, keep & old.diagonal_fits)
+    return diagonal.where(fits, gamma), _Scaling(s_squared, y_squared, gamma, fits, old.factor)
 
 
 def _root_ratio(top: Array, bottom: Array, otherwise: Array) -> Array:

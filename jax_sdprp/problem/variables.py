@@ -90,7 +90,8 @@ def _spread(value: PyTree, x: PyTree, name: str, default: float) -> Iterator[tup
     """For each leaf of x: the array that the pytree prefix `value` gives it, and its name."""
     if x is None:
         return
-    whole = value is None or jax.tree_util.all_leaves([value])
+    vector = type(value) is list and not isinstance(x, list | tuple)
+    whole = vector or value is None or jax.tree_util.all_leaves([value])
     if jax.tree_util.all_leaves([x]):
         if not whole and type(value) not in (list, tuple):
             raise ValueError(
