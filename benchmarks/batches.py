@@ -11,10 +11,10 @@ from threadpoolctl import threadpool_limits
 from benchmarks import batch_problems
 from benchmarks.batch_problems import Batch
 from benchmarks.report import geometric_mean, machine, table
-from benchmarks.solvers import TOL, best_time, capped, compiled, jaxopt_program, lbfgsb, optimality
+from benchmarks.solvers import TOL, best_time, compiled, jaxopt_run, lbfgsb, optimality
 from jax_sdprp import minimize, minimize_batch
 
-JAXOPT_SECONDS = 30.0
+JAXOPT_SECONDS = 15.0
 
 
 def solved(batch: Batch, x: Any) -> int:
@@ -52,9 +52,8 @@ def against_peers(size: int) -> str:
         batch = make(size)
         compile_seconds, seconds, result = ours(batch, minimize)
         scipy_seconds, scipy_x = scipy_loop(batch)
-        axes = (None, 0, None, None, *[0] * len(batch.data))
-        program = jax.vmap(jaxopt_program(batch.objective), axes)
-        _, jaxopt_seconds, (jaxopt_x, _) = capped(program, JAXOPT_SECONDS, *batch[2:5], *batch.data)
+        arrays = *batch[2:5], *batch.data
+        _, jaxopt_seconds, (jaxopt_x, _) = jaxopt_run(batch.objective, JAXOPT_SECONDS, *arrays)
         ratios.append(scipy_seconds / seconds)
         counts = " / ".join(str(solved(batch, x)) for x in (result.x, scipy_x, jaxopt_x))
         times = seconds, scipy_seconds, jaxopt_seconds

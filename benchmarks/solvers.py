@@ -19,7 +19,8 @@ MAX_STEPS = 10_000
 MAX_EVALS = 20_000
 TIMING_BUDGET = 0.25  # seconds of repeats; the best is reported
 MAX_REPEATS = 50
-JAXOPT_SECONDS = 5.0  # about as long as one jaxopt solve may take
+JAXOPT_SECONDS = 3.0  # about as long as one jaxopt solve may take
+JAXOPT_GUESS = 2e-6  # seconds that a step of it might take, for each variable
 
 
 class Run(NamedTuple):
@@ -100,42 +101,40 @@ def scipy_solver(problem: Problem) -> Run:
     return Run(r.x, bool(r.success), str(r.status), r.nit, r.nfev, compile_seconds, seconds)
 
 
-def jaxopt_program(objective: Callable[..., Any]) -> Callable[..., Any]:
-    """jaxopt's LBFGSB as `(steps, x0, lower, upper, *args) -> (x, state)`."""
+def jaxopt_run(
+    objective: Callable[..., Any], cap: float, x0: Any, lower: Any, upper: Any, *data: Any
+) -> tuple[float, float, Any]:
+    """Compile time, run time and output of jaxopt's LBFGSB, given about `cap` seconds.
+
+    With a matrix of starts, it runs under vmap, over those and the data.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
         import jaxopt
 
-    def program(steps: jax.Array, x0: Any, lower: Any, upper: Any, *args: Any) -> Any:
-        # `run` has a static limit, so its loop is written out to let the time be capped.
-        solver = jaxopt.LBFGSB(objective, tol=TOL, implicit_diff=False)
-        x0, bounds = jnp.clip(x0, lower, upper), (lower, upper)
-        return jax.lax.while_loop(
-            lambda now: (now.state.error > TOL) & (now.state.iter_num < steps),
-            lambda now: solver.update(*now, bounds, *args),
-            jaxopt.OptStep(x0, solver.init_state(x0, bounds, *args)),
-        )
+    def attempt(steps: float) -> tuple[float, float, Any]:
+        solver = jaxopt.LBFGSB(objective, tol=TOL, maxiter=int(steps), implicit_diff=False)
 
-    return program
+        def program(x0: Any, lower: Any, upper: Any, *data: Any) -> Any:
+            return solver.run(jnp.clip(x0, lower, upper), (lower, upper), *data)
 
+        if x0.ndim == 2:
+            program = jax.vmap(program, (0, None, None, *[0] * len(data)))
+        compile_seconds, call = compiled(program, x0, lower, upper, *data)
+        return compile_seconds, *best_time(call)
 
-def capped(program: Callable[..., Any], cap: float, *arrays: Any) -> tuple[float, float, Any]:
-    """Compile time, run time and output of a jaxopt program, given about `cap` seconds."""
-    arrays = jax.device_put(arrays)
-    start = time.perf_counter()
-    executable = jax.jit(program).lower(1, *arrays).compile()
-    compile_seconds, steps = time.perf_counter() - start, 2
-    while True:
-        seconds, output = best_time(lambda n=steps: jax.block_until_ready(executable(n, *arrays)))
-        ended = np.max(output.state.iter_num) < steps
-        if ended or steps >= MAX_STEPS or seconds > cap / 2:
-            return compile_seconds, seconds, output
-        steps = min(int(steps * min(cap / seconds, 100)), MAX_STEPS)
+    # It has no time limit, so the cap becomes a step limit: first a low guess, then a measured one.
+    steps = int(np.clip(cap / (JAXOPT_GUESS * x0.size), 2, MAX_STEPS))
+    compile_seconds, seconds, output = attempt(steps)
+    if np.max(output.state.iter_num) == steps < MAX_STEPS and seconds < cap / 2:
+        _, seconds, output = attempt(min(steps * cap / seconds, MAX_STEPS))
+    return compile_seconds, seconds, output
 
 
 def jaxopt_solver(problem: Problem) -> Run:
-    program = jaxopt_program(problem.objective)
-    compile_seconds, seconds, (x, state) = capped(program, JAXOPT_SECONDS, *problem[2:])
+    compile_seconds, seconds, (x, state) = jaxopt_run(
+        problem.objective, JAXOPT_SECONDS, *problem[2:]
+    )
     counts = int(state.iter_num), int(state.num_fun_eval)
     return Run(np.asarray(x), bool(state.error <= TOL), "", *counts, compile_seconds, seconds)
 

@@ -39,17 +39,17 @@ class Box(NamedTuple):
         """Mask of the components that are strictly inside."""
         return (x > self.lower) & (x < self.upper)
 
+    def ahead(self, direction: Vector) -> Vector:
+        """The bound that each component of `direction` points at; the lower one for zero."""
+        return self.upper.where(direction > 0, self.lower)
+
     def room(self, x: Vector, direction: Vector) -> Vector:
         """How far each component can go the way that `direction` points."""
-        return (self.upper - x).where(direction > 0, x - self.lower)
-
-    def unblocked(self, x: Vector, direction: Vector) -> Vector:
-        """Mask of the components that `direction` does not push out from a bound."""
-        return ((x > self.lower) | (direction > 0)) & ((x < self.upper) | (direction < 0))
+        return abs(self.ahead(direction) - x)
 
     def free(self, x: Vector, g: Vector) -> Vector:
         """Mask of all but the variables on a bound whose gradient points outward or is zero."""
-        return self.unblocked(x, -g)
+        return ((x > self.lower) | (g < 0)) & ((x < self.upper) | (g > 0))
 
     def residual(self, x: Vector, g: Vector) -> Vector:
         """|clip(-g, lower - x, upper - x)|, whose maximum is the optimality (eq. 32)."""

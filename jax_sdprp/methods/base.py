@@ -56,7 +56,7 @@ class Method(Protocol):
 
 
 class Move(NamedTuple):
-    """An accepted step, as a direction formula sees it."""
+    """An accepted step, as a direction formula sees it. The caller masks the new direction."""
 
     x: Vector
     g: Vector

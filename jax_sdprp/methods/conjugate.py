@@ -31,18 +31,18 @@ class Conjugate:
 
     def direction(self, scales: _Scales, move: Move) -> tuple[Vector, _Scales]:
         unit = jnp.where(move.fresh, 0, scales.unit)
-        g, g_old = move.g.where(move.free), move.g_old.where(move.free)
+        g, g_old, s, free = move.g, move.g_old, move.direction, move.free
         mg, mg_old = g, g_old
         if self.precondition is not None:
-            mg, mg_old = (self.precondition(v).where(move.free) for v in (g, g_old))
-        my, s = mg - mg_old, move.direction.where(move.free)
+            mg, mg_old = self.precondition(g.where(free)), self.precondition(g_old.where(free))
 
-        g_unit = g * unit
-        g_mg, g_my, g_s, old_old, g_peak, mg_peak = reduce(
-            unit.dtype,
-            [g_unit * mg, g_unit * my, g_unit * s, g_old * unit * mg_old],
-            [abs(g), abs(mg)],
+        # Masking the products, and not the vectors, spares XLA from storing masked copies.
+        products = [g * unit * mg, g * unit * mg_old, g * unit * s, g_old * unit * mg_old]
+        g_mg, g_mg_old, g_s, old_old, g_peak, mg_peak = reduce(
+            unit.dtype, [v.where(free) for v in products], [abs(v).where(free) for v in (g, mg)]
         )
+        g_my = g_mg - g_mg_old
+
         # Aim for the decrease that the last step predicted.
         last = move.length * scales.stretch
         stretch = jnp.minimum(divide(-move.predicted * unit, g_mg), MAX_STRETCH * last)
@@ -50,5 +50,5 @@ class Conjugate:
         stretch = jnp.where(stretch > 0, stretch, divide(1, mg_peak))
         denominator = jnp.where(conjugate, old_old, 0)
         # s is `scales.stretch` times the last direction, which the denominator takes back out.
-        d = three_term(mg, my, s, g_my, g_s, denominator * scales.stretch)
+        d = three_term(mg, mg - mg_old, s, g_my, g_s, denominator * scales.stretch)
         return d * stretch, _Scales(stretch, divide(1, g_peak))

@@ -103,7 +103,7 @@ class LimitedMemory:
         here = jnp.arange(self.pairs, dtype=jnp.int32) == memory.slot
         w = jnp.where(here[None, :], -a_y[:, None], w)
         w = jnp.where(here[:, None], here[None, :].astype(dtype), w)
-        return d.where(move.free), _Memory(
+        return d, _Memory(
             _store(memory.s, s, memory.slot),
             _store(memory.y, y, memory.slot),
             w,
@@ -116,7 +116,7 @@ class LimitedMemory:
 def _learn(
     old: _Scaling, s: Vector, y: Vector, scale: Array, move: Move
 ) -> tuple[Vector, _Scaling]:
-    """A diagonal in each variable's own units, or gamma if that explains the pair nearly as well."""
+    """A diagonal in each variable's own units, or gamma if that fits the pair nearly as well."""
     keep, gamma = ~move.fresh, old.gamma
     # A variable that rounding held still may have been on its way: credit it with an ulp.
     # Otherwise its scale would stay too small ever to move it.

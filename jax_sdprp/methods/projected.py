@@ -118,6 +118,8 @@ class Projected:
             eps=self.eps,
         )
         direction, past = self.formula.direction(course.own.past, move)
-        direction = direction.where(box.unblocked(new.x, direction) & (abs(direction) < jnp.inf))
+        direction = direction.where(
+            free & (box.room(new.x, direction) > 0) & (abs(direction) < jnp.inf)
+        )
         own = _Own(search.accepted(course.own.search, notes, old, new, fresh), past)
         return Course(direction, jnp.ones_like(course.length), free, own)
