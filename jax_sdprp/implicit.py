@@ -108,7 +108,7 @@ def _linearise(
     dx_free = solve_symmetric(
         reduced(hessian),
         -held.g.where(free),
-        solved.precondition and reduced(solved.precondition),
+        reduced(solved.precondition or (lambda v: v)),
         objective.dtype,
         objective.eps,
     )

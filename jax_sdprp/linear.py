@@ -1,15 +1,14 @@
 """Solving with the reduced Hessian. A solve that fails gives NaN, never a wrong number."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
-from jax.scipy.sparse.linalg import cg
 
-from jax_sdprp.vector import Vector, divide, max_norm, reduce
+from jax_sdprp.vector import Vector, divide, max_norm, reduce, vary_like
 
 Operator = Callable[[Vector], Vector]
 
@@ -21,7 +20,7 @@ RESIDUAL_LIMIT = 30  # times √eps, the largest relative residual accepted: 4e-
 
 
 def solve_symmetric(
-    matvec: Operator, b: Vector, precondition: Operator | None, dtype: Any, eps: float
+    matvec: Operator, b: Vector, precondition: Operator, dtype: Any, eps: float
 ) -> Vector:
     """v with matvec(v) = b. It is linear in b, transposes, and can be differentiated again."""
 
@@ -40,7 +39,7 @@ def solve_symmetric(
         if b.size <= MAX_DIRECT_SIZE:
             v, miss = _direct(matvec, unit, eps)
         else:
-            v, miss = _iterative(matvec, unit, precondition and widened(precondition), dtype, eps)
+            v, miss = _iterative(matvec, unit, widened(precondition), dtype, eps)
         solved = (miss <= RESIDUAL_LIMIT * eps**0.5) & jnp.isfinite(size)
         # Zero in gives zero out whatever the matrix, so an unused solve cannot spoil anything.
         return (v * size * nan_unless(solved | (size == 0), dtype)).where(size != 0)
@@ -70,12 +69,42 @@ def _direct(matvec: Operator, b: Vector, eps: float) -> tuple[Vector, Array]:
     return unravel(scale * jnp.matmul(vectors, solution, precision="highest")), miss
 
 
+class _Iterate(NamedTuple):
+    v: Vector
+    residual: Vector
+    direction: Vector
+    r_r: Array
+    r_z: Array  # the residual times its preconditioned form
+    steps: Array
+
+
 def _iterative(
-    matvec: Operator, b: Vector, precondition: Operator | None, dtype: Any, eps: float
+    matvec: Operator, b: Vector, precondition: Operator, dtype: Any, eps: float
 ) -> tuple[Vector, Array]:
-    """Conjugate gradients, and the true relative residual."""
-    steps = min(10 * b.size, MAX_CG_STEPS)
-    v, _ = cg(matvec, b, tol=eps**CG_AIM, maxiter=steps, M=precondition)
+    """Conjugate gradients, and the true relative residual.
+
+    `jax.scipy.sparse.linalg.cg` flattens every leaf for its inner products. That gathers a leaf
+    sharded along any axis but its first, and is refused outright on a mesh with explicit axes.
+    """
+
+    def going(now: _Iterate) -> Array:
+        return (now.r_r > eps ** (2 * CG_AIM) * b_b) & (now.steps < min(10 * b.size, MAX_CG_STEPS))
+
+    def step(now: _Iterate) -> _Iterate:
+        product = matvec(now.direction)
+        length = now.r_z / reduce(dtype, [now.direction * product])[0]
+        residual = now.residual - product * length
+        z = precondition(residual)
+        r_r, r_z = reduce(dtype, [residual * residual, residual * z])
+        direction = z + now.direction * (r_z / now.r_z)
+        return _Iterate(
+            now.v + now.direction * length, residual, direction, r_r, r_z, now.steps + 1
+        )
+
+    z = precondition(b)
+    b_b, b_z = reduce(dtype, [b * b, b * z])
+    v = jax.lax.while_loop(
+        going, step, vary_like(_Iterate(b.full(0), b, z, b_b, b_z, jnp.int32(0)))
+    ).v
     residual = matvec(v) - b
-    miss, size = reduce(dtype, [residual * residual, b * b])
-    return v, jnp.sqrt(divide(miss, size))
+    return v, jnp.sqrt(divide(reduce(dtype, [residual * residual])[0], b_b))

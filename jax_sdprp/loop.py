@@ -204,8 +204,11 @@ def _update(
     control: Callable[..., State], state: State, *bodies: Callable[[State], State]
 ) -> State:
     """Run control flow on the state less its constants, which vmap would copy to every lane."""
-    wrapped = [lambda s, body=body: _strip(body(with_constants(s, state))) for body in bodies]
-    return with_constants(control(*wrapped, _strip(state)), state)
+
+    def wrap(body: Callable[[State], State]) -> Callable[[State], State]:
+        return lambda bare: vary_like(_strip(body(with_constants(bare, state))), bare)
+
+    return with_constants(control(*map(wrap, bodies), _strip(state)), state)
 
 
 def _strip(state: State) -> State:

@@ -139,18 +139,19 @@ def _reduce_leaf(terms: Sequence[Array], ops: Sequence[Callable[..., Array]]) ->
 
 
 def vary_like(tree: PyTree, *others: PyTree) -> PyTree:
-    """Inside `shard_map`, mark `tree` as differing between devices wherever `others` do.
+    """Give `tree` the mesh of `others`, and within `shard_map` the axes that they vary along.
 
-    A loop's carry must keep its type, and this is part of the type. Elsewhere it does nothing.
+    Both are part of an array's type, which a loop's carry must keep. With no mesh it does nothing.
     """
-
-    def axes(leaf: Array) -> frozenset[Any]:
-        return jax.typeof(leaf).manual_axis_type.varying
-
-    wanted = frozenset().union(*map(axes, jax.tree.leaves((tree, others))))
+    kinds = [jax.typeof(leaf) for leaf in jax.tree.leaves((tree, others))]
+    mesh = next((kind.sharding.mesh for kind in kinds if kind.sharding.mesh.explicit_axes), None)
+    wanted = frozenset().union(*(kind.manual_axis_type.varying for kind in kinds))
 
     def vary(leaf: Array) -> Array:
-        missing = tuple(wanted - axes(leaf))
+        kind = jax.typeof(leaf)
+        if mesh is not None and kind.sharding.mesh.empty:
+            leaf = jax.sharding.reshard(leaf, jax.NamedSharding(mesh, jax.P()))
+        missing = tuple(wanted - kind.manual_axis_type.varying)
         return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
 
     return jax.tree.map(vary, tree)

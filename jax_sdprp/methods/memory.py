@@ -141,13 +141,30 @@ def _times(matrix: Array, vector: Array) -> Array:
 
 def _dots(ring: Vector, v: Vector, dtype: Any) -> Array:
     """The inner product of v with each vector of the ring."""
-    parts = ring.map(lambda rows, leaf: jnp.sum(rows * leaf[None], tuple(range(1, rows.ndim))), v)
-    return sum((part.astype(dtype) for part in parts.leaves), jnp.zeros(1, dtype))
+
+    def dots(rows: Array, leaf: Array) -> Array:
+        if _as_matrix(leaf.size):
+            return jnp.matmul(rows.reshape(len(rows), -1), leaf.ravel(), precision="highest")
+        return jnp.sum(rows * leaf[None], tuple(range(1, rows.ndim)))
+
+    return sum((part.astype(dtype) for part in ring.map(dots, v).leaves), jnp.zeros(1, dtype))
 
 
 def _combine(ring: Vector, weights: Array) -> Vector:
     """The ring's vectors, weighted and summed."""
-    return ring.map(lambda rows, w: jnp.sum(rows * _column(w, rows), axis=0), weights)
+
+    def combine(rows: Array, weights: Array) -> Array:
+        if _as_matrix(rows.size // len(rows)):
+            flat = jnp.matmul(weights, rows.reshape(len(rows), -1), precision="highest")
+            return flat.reshape(rows.shape[1:])
+        return jnp.sum(rows * _column(weights, rows), axis=0)
+
+    return ring.map(combine, weights)
+
+
+def _as_matrix(size: int) -> bool:
+    """Whether to flatten a leaf for a matrix product: faster if it is large, but it may gather."""
+    return size > SMALL_LEAF and jax.device_count() == 1
 
 
 def _store(ring: Vector, v: Vector, slot: Array) -> Vector:

@@ -15,7 +15,7 @@ from jax_sdprp.methods.conjugate import Conjugate
 from jax_sdprp.methods.memory import LimitedMemory
 from jax_sdprp.vector import PyTree, Vector
 
-# memory="auto". Both are chosen by `python -m benchmarks.tune`.
+# memory="auto", chosen on CUTEst and the paper's problems: see docs/benchmarks.md.
 AUTO_PAIRS = 10
 AUTO_MAX_SIZE = 2048  # above this many variables, memory costs more time than it saves
 
