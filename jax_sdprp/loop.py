@@ -36,9 +36,9 @@ MIN_PATIENCE = 200  # a stall is this many idle iterations, and as many as went 
 
 def solve(problem: Problem, start: Start) -> Result:
     """The whole solve."""
-    return kernel.call(
-        lambda problem, start: _run(problem, begin(problem, start)).result, problem, start
-    )
+    # The loop is the very kernel that `step` and `history` run, so that they round alike.
+    state = resume(problem, kernel.call(begin, problem, start))
+    return kernel.call(lambda state: state.result, state)
 
 
 def resume(problem: Problem, state: State, nit: Any = NEVER, nfev: Any = NEVER) -> State:

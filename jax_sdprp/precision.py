@@ -24,7 +24,7 @@ from jax_sdprp.box import Box, Point
 from jax_sdprp.problem.objective import Objective
 from jax_sdprp.result import Status
 from jax_sdprp.state import State, Watch, check_limits, end, replace, restart
-from jax_sdprp.vector import Vector, every, max_norm, reduce, select, vary_like
+from jax_sdprp.vector import Vector, every, max_norm, select, vary_like
 
 RUNGS = 6
 NEAR_PROBES = 4
@@ -61,9 +61,8 @@ def audit(objective: Objective, state: State, recovers: bool) -> State:
     large = residual > state.limits.tol
     at_bound = box.room(point.x, -point.g) <= point.x.ulp() * NEAR_ULPS
     noisy = large & ((abs(point.g) <= noise * MARGIN) | at_bound)
-    false_part, real_part = reduce(
-        point.f.dtype, peaks=[residual.where(noisy), residual.where(large & ~noisy)]
-    )
+    false_part = max_norm(residual.where(noisy), point.f.dtype)
+    real_part = max_norm(residual.where(large & ~noisy), point.f.dtype)
     # Noise in one variable can drown a small, real gradient in another. So freeze it and go on.
     freeze = (false_part > 0) & (stuck | (false_part > real_part))
     again = probed & recovers & (freeze | ~every(~frozen))
@@ -98,12 +97,14 @@ def _renewed(state: State) -> Watch:
 def _measure_noise(objective: Objective, point: Point, box: Box, wanted: Array) -> Vector:
     """The rounding noise in each component of the gradient. It evaluates only if `wanted`."""
     x, dtype = point.x, point.f.dtype
+    free = box.free(x, point.g)
+    top = _top_rung(x, box)
 
     def probe(last: _Probing) -> _Probing:
         number, on_ladder = last.number, last.number < RUNGS
-        rung = _top_rung(x, box) * RUNG_RATIO ** -number.astype(dtype)
+        rung = top * RUNG_RATIO ** -number.astype(dtype)
         sign = _scatter(x, number).where(number > RUNGS, -point.g).map(jnp.sign)
-        step = rung.where(on_ladder, sign * x.ulp() * NEAR_ULPS).where(box.free(x, point.g))
+        step = rung.where(on_ladder, sign * x.ulp() * NEAR_ULPS).where(free)
         evaluation = objective(box.move(x, step))
         change = evaluation.gradient() - point.g
         finite = jnp.isfinite(evaluation.f) & every(abs(change) < jnp.inf)

@@ -108,7 +108,8 @@ def reduce(dtype: Any, sums: Sequence[Vector] = (), peaks: Sequence[Vector] = ()
 
 
 def max_norm(vector: Vector, dtype: Any) -> Array:
-    return reduce(dtype, peaks=[abs(vector)])[0]
+    peaks = (jnp.max(jnp.abs(leaf), initial=0).astype(dtype) for leaf in vector.leaves)
+    return functools.reduce(jnp.maximum, peaks, jnp.zeros((), dtype))
 
 
 def every(mask: Vector) -> Array:

@@ -1,5 +1,7 @@
 """Every test runs under JAX's strict modes, and in float64 unless it asks for `precision`."""
 
+import os
+
 import jax
 import numpy as np
 import pytest
@@ -7,6 +9,27 @@ import pytest
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_enable_x64", True)
+# Compiling is most of the suite's time. Tests that depend on the machine code ask for `optimised`.
+jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_cmdline_main(config):
+    """Use two processes, unless told otherwise or pytest-xdist is missing."""
+    if getattr(config.option, "numprocesses", 0) is None and not hasattr(config, "workerinput"):
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # they share any GPU
+        config.option.numprocesses, config.option.dist = 2, "worksteal"
+    return (yield)
+
+
+@pytest.fixture
+def optimised():
+    """Compile as for a user."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    jax.clear_caches()
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
+    jax.clear_caches()
 
 
 @pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])

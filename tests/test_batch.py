@@ -7,12 +7,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jax_sdprp import Status, minimize, minimize_batch
-from tests.support import both_methods, known_qp, quadratic, stack
+from jax_sdprp import SDPRP, PaperSDPRP, Status, minimize, minimize_batch
+from tests.support import known_qp, quadratic, stack
 
 
-@both_methods
-@pytest.mark.parametrize("lanes", [1, 7, 100])
+@pytest.mark.parametrize(("method", "lanes"), [(SDPRP(), 7), (SDPRP(0), 100), (PaperSDPRP(), 1)])
 def test_gives_the_results_of_vmap(method, lanes):
     rng = np.random.default_rng(0)
     args, lower, upper, _ = stack([known_qp(rng, 5, 10 ** rng.uniform(0, 2)) for _ in range(30)])

@@ -94,16 +94,18 @@ def test_a_wrong_gradient_is_a_failure(method, precision):
 
 
 @both_memories
-@pytest.mark.parametrize(
-    "fun",
-    [lambda x: -x[0], lambda x: (x[1] - 1) ** 2 - x[0], lambda x: -x @ x, lambda x: -jnp.exp(x[0])],
-    ids=["linear", "trough", "concave", "exponential"],
-)
-def test_unbounded_below(fun, method, precision):
-    result = minimize(fun, [1.0, 2.0], lower=0, method=method)
-    assert (result.success, result.status) == (False, Status.UNBOUNDED)
-    assert np.isfinite([*result.x, result.fun]).all()
-    assert result.nfev < 300
+def test_unbounded_below(method, precision):
+    kinds = [lambda x: -x[0], lambda x: (x[1] - 1) ** 2 - x[0], lambda x: -x @ x]
+    kinds += [lambda x: -jnp.exp(x[0])]
+
+    def fun(x, kind):
+        return jax.lax.switch(kind, kinds, x)
+
+    for kind in range(len(kinds)):
+        result = minimize(fun, [1.0, 2.0], args=(kind,), lower=0, method=method)
+        assert (result.success, result.status) == (False, Status.UNBOUNDED), kind
+        assert np.isfinite([*result.x, result.fun]).all()
+        assert result.nfev < 300
 
 
 def test_a_far_bound_is_not_mistaken_for_none(precision):

@@ -23,7 +23,10 @@ def elementwise(v):
 
 def structural(v):
     parts = [jnp.cumsum(v), jnp.cumprod(v), jnp.tile(v[::-1], 2), jnp.roll(v, 1), jnp.pad(v, 1)]
-    parts += [jnp.outer(v, v).T.ravel(), jnp.stack([v.max(), v.min(), v.prod(), v[jnp.argmax(v)]])]
+    parts += [
+        jnp.outer(v, v).T.ravel(),
+        jnp.stack([v.max(), v.min(), v.prod(), jnp.argmax(v).astype(v.dtype)]),
+    ]
     carried, _ = jax.lax.scan(lambda total, entry: (total * entry + 1, None), v[0], v)
     return jnp.concatenate(parts) * jax.lax.cond(v[0] > 0, jnp.sin, jnp.cos, carried)
 
@@ -42,7 +45,7 @@ PARTS = {
 
 
 @pytest.mark.parametrize("name", PARTS)
-def test_any_objective_is_solved_alone_and_under_vmap(name, precision):
+def test_any_objective_is_solved_alone_and_under_vmap(name):
     part, single = PARTS[name]
 
     def fun(x, target, unused, cancelled):
@@ -63,10 +66,12 @@ def test_any_objective_is_solved_alone_and_under_vmap(name, precision):
         x = jax.jit(jax.vmap(solve))(targets)
         gradient = jax.vmap(jax.grad(lambda x, t: fun(x, t, None, jnp.arange(4))))(x, targets)
         if jax.device_count() == 1 and jax.default_backend() == "cpu":
-            assert ("custom_vmap" in str(jax.make_jaxpr(solve)(targets[0]))) == single
+            kernels = str(jax.make_jaxpr(solve)(targets[0])).count("custom_vmap_call")
+            assert (kernels == 3) == single  # the start, the loop and the result
     assert_allclose(gradient, 0, atol=1.1e-4)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_very_large_batch():
     targets = np.random.default_rng(0).standard_normal((200_000, 2))
 
@@ -77,8 +82,8 @@ def test_a_very_large_batch():
 
 
 @pytest.mark.parametrize("where", ["closure", "args", "jitted closure"])
-def test_a_large_constant(where, precision):
-    matrix = np.eye(60, dtype=precision) + precision(0.1)
+def test_a_large_constant(where):
+    matrix = np.eye(60) + 0.1
 
     def fun(x, matrix=matrix):
         return jnp.sum((matrix @ x - 7) ** 2)

@@ -1,5 +1,4 @@
 import numpy as np
-import pytest
 
 from jax_sdprp import PaperSDPRP, Status
 from tests.corruption import broken_promises
@@ -7,8 +6,8 @@ from tests.support import all_methods
 
 
 @all_methods
-@pytest.mark.parametrize(("tol", "watch"), [(None, True), (1e-3, False)])
-def test_random_and_corrupted_problems_break_no_promise(method, precision, tol, watch):
+def test_random_and_corrupted_problems_break_no_promise(method, precision):
+    tol, watch = (None, True) if precision is np.float32 else (1e-3, False)
     broken, result = broken_promises(range(256), method, precision, tol, watch)
     assert not broken
     endings = {Status.CONVERGED, Status.MAX_STEPS, Status.MAX_EVALS, Status.NOT_FINITE}

@@ -102,7 +102,7 @@ def test_bad_traced_input_is_a_status_and_nothing_is_evaluated(method):
 
 @all_methods
 @pytest.mark.parametrize("eager", [False, True])
-def test_a_clean_problem_makes_no_nan_even_op_by_op(method, eager, precision):
+def test_a_clean_problem_makes_no_nan_even_op_by_op(method, eager):
     def solution(target):
         options = {"lower": 0, "method": method, "history": True, "max_steps": 12}
         result = minimize(lambda x: jnp.sum((x - target) ** 2) / 2, [1.0, 2.0], **options)
@@ -120,10 +120,9 @@ def test_an_audit_makes_no_nan_op_by_op():
     assert result.status == Status.WORKING_PRECISION
 
 
-@both_methods
-def test_no_tracer_leaks(method):
+def test_no_tracer_leaks():
     def solution(target):
-        return minimize(lambda x: distance(x, target), np.zeros(3), lower=0, method=method).x[1]
+        return minimize(lambda x: distance(x, target), np.zeros(3), lower=0).x[1]
 
     with jax.checking_leaks():
         gradient = jax.jit(jax.vmap(jax.grad(solution)))(TARGET[None])

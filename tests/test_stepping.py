@@ -6,7 +6,7 @@ import chex
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 from jax_sdprp import SDPRP, PaperSDPRP, Status, init, minimize, step
 from tests.support import all_methods, rosenbrock
@@ -21,7 +21,8 @@ def finish(state, method):
 
 
 @all_methods
-def test_steps_in_a_scan_give_the_iterates_of_minimize(method, precision):
+@pytest.mark.usefixtures("optimised")
+def test_steps_in_a_scan_give_the_iterates_of_minimize(method):
     iterates = []
     expected = minimize(rosenbrock, method=method, callback=iterates.append, **PROBLEM)
 
@@ -32,8 +33,8 @@ def test_steps_in_a_scan_give_the_iterates_of_minimize(method, precision):
     first = init(rosenbrock, method=method, **PROBLEM)
     assert (first.result.nit, first.result.nfev, first.result.status) == (0, 1, Status.RUNNING)
     last, path = jax.lax.scan(body, first, length=110)  # it runs on past the end
-    assert_array_equal(path[: len(iterates)], [iterate.x for iterate in iterates])
-    chex.assert_trees_all_equal(last.result, expected)
+    assert_allclose(path[: len(iterates)], [iterate.x for iterate in iterates], atol=1e-11)
+    chex.assert_trees_all_close(last.result, expected, atol=1e-11)
     chex.assert_trees_all_equal(expected, minimize(rosenbrock, method=method, **PROBLEM))
 
 

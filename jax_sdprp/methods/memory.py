@@ -126,7 +126,9 @@ def _learn(
     diagonal = s_squared.map(_root_ratio, y_squared, gamma)
 
     # (s·D⁻¹s)(y·Dy) is 1 if Dy is parallel to s, and grows with the angle between them.
-    s_s, s_d_s, y_d_y = reduce(gamma.dtype, [s * s, s / diagonal * s, y * diagonal * y])
+    s_s, s_d_s, y_d_y = reduce(
+        gamma.dtype, [moved * moved, moved / diagonal * moved, y * diagonal * y]
+    )
     fits = jnp.where(scale > 0, s_s / gamma > BETTER_FIT * s_d_s * y_d_y, keep & old.diagonal_fits)
     return diagonal.where(fits, gamma), _Scaling(s_squared, y_squared, gamma, fits, old.factor)
 

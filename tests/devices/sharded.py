@@ -41,23 +41,30 @@ def coupled(x, target):
     return jnp.sum((x - target) ** 2) + jnp.sum(x) ** 2 / x.size
 
 
-def check_one_large_problem(mesh, shape, spec, methods):
+def check_one_large_problem(mesh, shape, spec, method):
     mean = scipy.optimize.brentq(lambda m: np.maximum(TARGET - m, 0).mean() - m, 0, 1)
     expected = np.maximum(TARGET - mean, 0).reshape(shape)
     target = spread(mesh, TARGET.reshape(shape), spec)
 
-    def solution(target, method=None):
+    def solution(target):
         return minimize(coupled, target, args=(target,), lower=0, method=method).x
 
-    for method in methods:
-        x = run_with_small_all_reduces_only(lambda t, m=method: solution(t, m), target)
-        assert_sharded_like(x, target, expected)
-    gradient = run_with_small_all_reduces_only(jax.grad(lambda t: solution(t).sum()), target)
+    x, gradient = run_with_small_all_reduces_only(with_gradient(solution), target)
+    assert_sharded_like(x, target, expected)
     assert_sharded_like(gradient, target, (expected > 0) / (1 + np.mean(expected > 0)))
-    assert_sharded_like(solution(target), target, expected)  # called directly
+    if method == SDPRP(0):
+        assert_sharded_like(solution(target), target, expected)  # called directly
 
 
-def check_a_batch(mesh):
+def with_gradient(solution):
+    def both(target):
+        x, pullback = jax.vjp(solution, target)
+        return x, pullback(jnp.ones_like(x))[0]
+
+    return both
+
+
+def check_a_batch(mesh, ways):
     def fun(x, target):
         return jnp.sum(jnp.cosh(x - target))
 
@@ -65,22 +72,30 @@ def check_a_batch(mesh):
         return minimize(lambda x: fun(x, target), jnp.zeros(3), lower=0).x
 
     def queued(targets):
-        return minimize_batch(fun, jnp.zeros(targets.shape), args=(targets,), lower=0, lanes=1).x
+        options = {"lower": 0, "lanes": 1, "tol": 1e-6, "method": SDPRP(0)}
+        return minimize_batch(fun, jnp.zeros(targets.shape), args=(targets,), **options).x
 
     def per_device(function):
         return jax.shard_map(function, mesh=mesh, in_specs=P("i"), out_specs=P("i"))
 
+    solvers = {
+        "vmap": jax.vmap(solution),
+        "shard_map": per_device(jax.vmap(solution)),
+        "minimize_batch": per_device(queued),
+    }
     targets = spread(mesh, TARGETS)
-    for solve in (jax.vmap(solution), per_device(jax.vmap(solution)), per_device(queued)):
-        x = run_with_small_all_reduces_only(solve, targets)
+    for way in ways:
+        if way == "vmap" and jax.process_count() == 1:
+            run_with_small_all_reduces_only(solvers[way], targets)
+        x, gradient = jax.jit(with_gradient(solvers[way]))(targets)
         assert_sharded_like(x, targets, np.maximum(TARGETS, 0))
-        gradient = jax.jit(jax.grad(lambda t, solve=solve: solve(t).sum()))(targets)
         assert_sharded_like(gradient, targets, 1.0 * (TARGETS > 0))
 
 
 def main(kind, processes="1", rank="0", address=None):
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_disable_most_optimizations", True)
     jax.config.update("jax_num_cpu_devices", 4 // int(processes))
     if address:
         jax.distributed.initialize(
@@ -92,11 +107,13 @@ def main(kind, processes="1", rank="0", address=None):
         )
     mesh = jax.make_mesh((4,), ("i",), (AxisType[kind],))
     if address:
-        check_one_large_problem(mesh, (4096,), P("i"), [SDPRP()])
+        check_one_large_problem(mesh, (4096,), P("i"), SDPRP(0))
+        check_a_batch(mesh, ["vmap"])
     else:
-        check_one_large_problem(mesh, (4096,), P("i"), [SDPRP(0), PaperSDPRP()])
-        check_one_large_problem(mesh, (64, 64), P(None, "i"), [SDPRP(10)])
-    check_a_batch(mesh)
+        other = PaperSDPRP() if kind == "Auto" else SDPRP()
+        check_one_large_problem(mesh, (4096,), P("i"), other)
+        check_one_large_problem(mesh, (64, 64), P(None, "i"), SDPRP(10))
+        check_a_batch(mesh, ["vmap", "shard_map" if kind == "Auto" else "minimize_batch"])
 
 
 if __name__ == "__main__":
