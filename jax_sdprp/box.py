@@ -2,10 +2,15 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jax_sdprp.vector import PyTree, Vector, every
+
+# Smaller leaves get their bounds in full. Then None, a scalar and an array compile to one program,
+# and so round alike.
+FULL_BOUNDS = 4096
 
 
 class Point(NamedTuple):
@@ -22,6 +27,15 @@ class Box(NamedTuple):
 
     lower: Vector
     upper: Vector
+
+    def laid_out_like(self, x: Vector) -> "Box":
+        """Bounds in the full shape and sharding of x, where that is cheap or necessary."""
+
+        def lay_out(leaf: Array, bound: Array) -> Array:
+            sharded = bound.ndim > 0 and any(jax.typeof(leaf).sharding.spec)
+            return jnp.zeros_like(leaf) + bound if sharded or leaf.size < FULL_BOUNDS else bound
+
+        return Box(x.map(lay_out, self.lower), x.map(lay_out, self.upper))
 
     def is_valid(self) -> Array:
         """Whether a finite point lies in the box. NaN bounds hold none."""

@@ -32,7 +32,7 @@ class _Solved(NamedTuple):
 
 def differentiable(problem: Problem, start: Start, result: Result) -> Result:
     """`result`, with x, fun, grad and aux as functions of the objective's params and the box."""
-    box, tol = start.box, start.tolerance(result.fun.dtype)
+    box, tol = start.box.laid_out_like(Vector(result.x)), start.tolerance(result.fun.dtype)
     point = Point(Vector(result.x), result.fun, Vector(result.grad), result.aux)
     solved = jax.lax.stop_gradient(_Solved(point, tol, result.success, problem.precondition))
     x, f, g, aux = _attach(problem.objective, box, solved)

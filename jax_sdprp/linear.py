@@ -36,7 +36,8 @@ def solve_symmetric(
     def solve(matvec: Operator, b: Vector) -> Vector:
         size = max_norm(b, dtype)
         unit = b * divide(1, size)
-        if b.size <= MAX_DIRECT_SIZE:
+        split = any(any(jax.typeof(leaf).sharding.spec) for leaf in b.leaves)  # on explicit axes
+        if b.size <= MAX_DIRECT_SIZE and not split:
             v, miss = _direct(matvec, unit, eps)
         else:
             v, miss = _iterative(matvec, unit, widened(precondition), dtype, eps)

@@ -58,6 +58,7 @@ def begin(problem: Problem, start: Start) -> State:
     objective, method, (x0, box, limits) = problem.objective, problem.method, start
     dtype = objective.dtype
     x0 = vary_like(x0, objective.params, box, limits)
+    box = box.laid_out_like(x0)
     valid, finite = box.is_valid(), abs(x0) < jnp.inf
     x = box.project(x0.where(finite)).where(valid, x0)
     zero, count, no = jnp.zeros((), dtype), jnp.zeros((), jnp.int32), jnp.array(False)

@@ -116,10 +116,15 @@ def every(mask: Vector) -> Array:
     return functools.reduce(operator.and_, map(jnp.all, mask.leaves), jnp.array(True))
 
 
+def on_one_device(leaf: Array) -> bool:
+    """Whether the array cannot be sharded, so that reshaping it moves nothing."""
+    return jax.device_count() == 1 and jax.typeof(leaf).sharding.mesh.empty
+
+
 def _reduce_leaf(terms: Sequence[Array], ops: Sequence[Callable[..., Array]]) -> Sequence[Array]:
     # One reduction with many results reads the vectors once, and stores no product. XLA can split
     # it across devices only with an all-gather, so it is kept for programs with a single device.
-    if jax.device_count() > 1:
+    if not on_one_device(terms[0]):
         return [
             jnp.sum(term) if op is jax.lax.add else jnp.max(term, initial=0)
             for op, term in zip(ops, terms, strict=True)

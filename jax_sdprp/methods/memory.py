@@ -21,7 +21,7 @@ from jax import Array
 from jax_sdprp.methods.base import Move
 from jax_sdprp.methods.direction import three_term
 from jax_sdprp.methods.search import Wolfe
-from jax_sdprp.vector import Vector, divide, reduce
+from jax_sdprp.vector import Vector, divide, on_one_device, reduce
 
 DECAY = 0.9  # the weight that the learnt diagonal leaves to its past; chosen on CUTEst
 BETTER_FIT = 2.0  # how much better than gamma that diagonal must fit to be used; likewise
@@ -145,7 +145,7 @@ def _dots(ring: Vector, v: Vector, dtype: Any) -> Array:
     """The inner product of v with each vector of the ring."""
 
     def dots(rows: Array, leaf: Array) -> Array:
-        if _as_matrix(leaf.size):
+        if _as_matrix(rows):
             return jnp.matmul(rows.reshape(len(rows), -1), leaf.ravel(), precision="highest")
         return jnp.sum(rows * leaf[None], tuple(range(1, rows.ndim)))
 
@@ -156,7 +156,7 @@ def _combine(ring: Vector, weights: Array) -> Vector:
     """The ring's vectors, weighted and summed."""
 
     def combine(rows: Array, weights: Array) -> Array:
-        if _as_matrix(rows.size // len(rows)):
+        if _as_matrix(rows):
             flat = jnp.matmul(weights, rows.reshape(len(rows), -1), precision="highest")
             return flat.reshape(rows.shape[1:])
         return jnp.sum(rows * _column(weights, rows), axis=0)
@@ -164,9 +164,9 @@ def _combine(ring: Vector, weights: Array) -> Vector:
     return ring.map(combine, weights)
 
 
-def _as_matrix(size: int) -> bool:
+def _as_matrix(rows: Array) -> bool:
     """Whether to flatten a leaf for a matrix product: faster if it is large, but it may gather."""
-    return size > SMALL_LEAF and jax.device_count() == 1
+    return rows.size > len(rows) * SMALL_LEAF and on_one_device(rows)
 
 
 def _store(ring: Vector, v: Vector, slot: Array) -> Vector:

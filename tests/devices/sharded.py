@@ -47,7 +47,7 @@ def check_one_large_problem(mesh, shape, spec, method):
     target = spread(mesh, TARGET.reshape(shape), spec)
 
     def solution(target):
-        return minimize(coupled, target, args=(target,), lower=0, method=method).x
+        return minimize(coupled, target, args=(target,), lower=np.zeros(shape[-1]), method=method).x
 
     x, gradient = run_with_small_all_reduces_only(with_gradient(solution), target)
     assert_sharded_like(x, target, expected)
@@ -113,6 +113,12 @@ def main(kind, processes="1", rank="0", address=None):
         other = PaperSDPRP() if kind == "Auto" else SDPRP()
         check_one_large_problem(mesh, (4096,), P("i"), other)
         check_one_large_problem(mesh, (64, 64), P(None, "i"), SDPRP(10))
+        if kind == "Explicit":
+            small = spread(mesh, TARGET[:8])
+            solve = with_gradient(
+                lambda t: minimize(lambda x: jnp.sum((x - t) ** 2), 0 * t, lower=0).x
+            )
+            assert_sharded_like(jax.jit(solve)(small)[1], small, 1.0 * (TARGET[:8] > 0))
         check_a_batch(mesh, ["vmap", "shard_map" if kind == "Auto" else "minimize_batch"])
 
 
