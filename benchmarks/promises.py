@@ -22,8 +22,8 @@ def main() -> None:
     for name, dtype, tol, watch in itertools.product(
         methods, (np.float32, np.float64), (None, 1e-3), (True, False)
     ):
-        with jax.enable_x64(dtype is np.float64):
-            broken, result = broken_promises(seeds, methods[name], dtype, tol, watch)
+        jax.config.update("jax_enable_x64", dtype is np.float64)  # callbacks' threads see this too
+        broken, result = broken_promises(seeds, methods[name], dtype, tol, watch)
         jax.clear_caches()
         failed |= bool(broken)
         rows.append([name, dtype.__name__, tol, watch, result.success.sum(), broken or "none"])

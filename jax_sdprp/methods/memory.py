@@ -25,6 +25,9 @@ from jax_sdprp.vector import Vector, divide, on_one_device, reduce
 
 DECAY = 0.9  # the weight that the learnt diagonal leaves to its past; chosen on CUTEst
 BETTER_FIT = 2.0  # how much better than gamma that diagonal must fit to be used; likewise
+# If the pairs can span the whole space, H₀ matters mostly at first. In a long, narrow valley a
+# diagonal then does more harm than good, so it is dropped after this many iterations.
+DIAGONAL_LIFE = 100
 SMALL_LEAF = 128  # up to this size, rewriting a whole ring is faster than indexing into it
 
 
@@ -42,7 +45,7 @@ class _Memory(NamedTuple):
     s: Vector  # each leaf has a leading axis, the ring
     y: Vector
     w: Array
-    slot: Array  # where the next pair goes
+    age: Array  # pairs since the last restart
     scaling: _Scaling
     unit: Array  # 1 / max|g| at the last iterate: products of scaled gradients cannot overflow
 
@@ -74,11 +77,13 @@ class LimitedMemory:
         scale = jnp.where(curved, jax.lax.rsqrt(jnp.where(curved, s_y, 1)), 0)
         s, y, g_s = (s * scale).where(curved), (y * scale).where(curved), g_s * scale
 
-        scaling = memory.scaling
+        scaling, age = memory.scaling, jnp.where(keep, memory.age, 0)
         if self.precondition is None:
             gamma = jnp.where(keep, scaling.gamma, 1)
             gamma = jnp.where(curved, divide(s_y * memory.unit, y_y, gamma), gamma)
             diagonal, scaling = _learn(scaling._replace(gamma=gamma), s, y, scale, move)
+            if g.size <= self.pairs:
+                diagonal = diagonal.where(age < DIAGONAL_LIFE, gamma)
 
         def shape(v: Vector) -> Vector:
             v = v.where(move.free)
@@ -100,14 +105,15 @@ class LimitedMemory:
         b = _times(w.T, a_g + a_y * g_s - _dots(memory.y, r, dtype))
         d = three_term(r + _combine(memory.s, b), s.full(0), s, g_hy, g_s, jnp.ones((), dtype))
 
-        here = jnp.arange(self.pairs, dtype=jnp.int32) == memory.slot
+        slot = jax.lax.rem(age, jnp.int32(self.pairs))
+        here = jnp.arange(self.pairs, dtype=jnp.int32) == slot
         w = jnp.where(here[None, :], -a_y[:, None], w)
         w = jnp.where(here[:, None], here[None, :].astype(dtype), w)
         return d, _Memory(
-            _store(memory.s, s, memory.slot),
-            _store(memory.y, y, memory.slot),
+            _store(memory.s, s, slot),
+            _store(memory.y, y, slot),
             w,
-            jnp.where(memory.slot + 1 < self.pairs, memory.slot + 1, 0),
+            age + 1,
             scaling._replace(factor=factor),
             divide(1, g_peak),
         )
