@@ -20,9 +20,8 @@ from jax_sdprp.result import Result
 from jax_sdprp.state import State
 from jax_sdprp.vector import PyTree, select, vary_like
 
-# Both were chosen on the uneven batch of `python -m benchmarks.batches`.
-CPU_LANES = 32
-PASSES_PER_REFILL = 8
+CPU_LANES = 32  # few enough to stay in the cache, and to waste little on the last slow problems
+PASSES_PER_REFILL = 8  # a refill costs about a pass, and a lane that ends idles until the next
 ACCELERATOR_LANES = 1024  # a guess: enough to fill a device with small problems
 
 
@@ -130,18 +129,19 @@ def _enqueue(functions: Functions, starts: Start, layout: _Layout) -> _Queue:
     size = batch_size(starts.x0)
     leaves, structure = jax.tree.flatten(functions.args)
     axes = arg_axes(functions.args, jax.tree.unflatten(layout.structure, layout.axes), size)
-    pairs = list(zip(leaves, axes, strict=True))
-    leaves = [leaf if axis is None else jnp.moveaxis(leaf, axis, 0) for leaf, axis in pairs]
+    pairs = [
+        (leaf, None) if axis is None else (jnp.moveaxis(leaf, axis, 0), 0)
+        for leaf, axis in zip(leaves, axes, strict=True)
+    ]
 
     def one(leaf: Array) -> Array:  # stands for any problem's share; there may be no problems
         return jnp.sum(leaf[:1], axis=0).astype(leaf.dtype) if size == 0 else leaf[0]
 
-    pairs = list(zip(leaves, axes, strict=True))
     args = jax.tree.unflatten(
         structure, [leaf if axis is None else one(leaf) for leaf, axis in pairs]
     )
     problem = functions._replace(args=args).trace(vary_like(starts.x0.map(one), starts))
-    data = [(leaf, None if a is None else 0) for leaf, a in pairs if isinstance(leaf, jax.Array)]
+    data = [(leaf, axis) for leaf, axis in pairs if isinstance(leaf, jax.Array)]
     data += [(param, None) for param in problem.objective.params[len(data) :]]
 
     # A bound that broadcasts along the batch is shared.

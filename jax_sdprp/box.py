@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_sdprp.vector import PyTree, Vector, every
+from jax_sdprp.vector import PyTree, Vector, every, is_split
 
 # Smaller leaves get their bounds in full. Then None, a scalar and an array compile to one program,
 # and so round alike.
@@ -31,11 +30,11 @@ class Box(NamedTuple):
     def laid_out_like(self, x: Vector) -> "Box":
         """Bounds in the full shape and sharding of x, where that is cheap or necessary."""
 
-        def lay_out(leaf: Array, bound: Array) -> Array:
-            sharded = bound.ndim > 0 and any(jax.typeof(leaf).sharding.spec)
-            return jnp.zeros_like(leaf) + bound if sharded or leaf.size < FULL_BOUNDS else bound
+        def lay_out(zeros: Array, bound: Array) -> Array:
+            needed = bound.ndim > 0 and is_split(zeros)
+            return zeros + bound if needed or zeros.size < FULL_BOUNDS else bound
 
-        return Box(x.map(lay_out, self.lower), x.map(lay_out, self.upper))
+        return Box(*(x.full(0).map(lay_out, bound) for bound in self))
 
     def is_valid(self) -> Array:
         """Whether a finite point lies in the box. NaN bounds hold none."""

@@ -20,7 +20,7 @@ from jax_sdprp.problem.inputs import Problem, Start
 from jax_sdprp.problem.objective import Objective
 from jax_sdprp.problem.traced import Traced
 from jax_sdprp.result import Result
-from jax_sdprp.vector import Vector
+from jax_sdprp.vector import Vector, full_like
 
 
 class _Solved(NamedTuple):
@@ -59,7 +59,7 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
     # reaching anything that the lane shares with others.
     inputs = [t for t in jax.tree.leaves(tangents[:2]) if _moves(t)]
     d_objective, d_box = jax.tree.map(
-        lambda t: jnp.where(ok, t, jnp.zeros_like(t)) if _moves(t) else t, tangents[:2]
+        lambda t: jnp.where(ok, t, full_like(t, 0)) if _moves(t) else t, tangents[:2]
     )
     d_point = _linearise(objective, box, solved, point, d_objective.params, d_box)
     every_input = sum(jnp.sum(t).real.astype(objective.dtype) for t in inputs)
@@ -67,7 +67,7 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
     def guard(tangent: Any) -> Any:
         if not _moves(tangent):
             return tangent
-        failure = jnp.zeros_like(tangent) + jnp.asarray(every_input).astype(tangent.dtype)
+        failure = full_like(tangent, 0) + jnp.asarray(every_input).astype(tangent.dtype)
         return jnp.where(ok, tangent, _undefined(failure, ok))
 
     return point, jax.tree.map(guard, d_point)
@@ -118,7 +118,7 @@ def _linearise(
 
 
 def _dense(leaf: Array, tangent: Any) -> Array:
-    return jnp.zeros_like(leaf) + tangent if _moves(tangent) else jnp.zeros_like(leaf)
+    return full_like(leaf, 0) + tangent if _moves(tangent) else full_like(leaf, 0)
 
 
 def _inward(x: Vector, box: Box, below: Vector, above: Vector) -> Vector:

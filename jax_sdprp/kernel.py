@@ -28,10 +28,10 @@ _INLINE = """
     broadcast_in_dim cbrt ceil clamp closed_call concatenate cond convert_element_type copy cos
     cosh cumprod cumsum custom_jvp_call custom_vjp_call digamma div dot_general dynamic_slice
     dynamic_update_slice empty2 eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota
-    is_finite jit le lgamma log log1p logistic lt max min mul ne neg not or pad pow reduce
-    reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt
-    scan select_n shift_right_logical sign sin sinh slice split sqrt square squeeze stack
-    stop_gradient sub tan tanh tile transpose unstack while xor
+    is_finite jit le lgamma log log1p logistic lt max min mul ne neg not one_minus_square or pad
+    polynomial pow reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem
+    reshape rev round rsqrt scan select_n shift_right_logical sign sin sinh slice split sqrt
+    square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
 """.split()  # noqa: SIM905
 
 

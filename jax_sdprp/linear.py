@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jax_sdprp.vector import Vector, divide, max_norm, reduce, vary_like
+from jax_sdprp.vector import Vector, divide, is_split, max_norm, reduce, vary_like
 
 Operator = Callable[[Vector], Vector]
 
@@ -36,8 +36,7 @@ def solve_symmetric(
     def solve(matvec: Operator, b: Vector) -> Vector:
         size = max_norm(b, dtype)
         unit = b * divide(1, size)
-        split = any(any(jax.typeof(leaf).sharding.spec) for leaf in b.leaves)  # on explicit axes
-        if b.size <= MAX_DIRECT_SIZE and not split:
+        if b.size <= MAX_DIRECT_SIZE and not any(map(is_split, b.leaves)):
             v, miss = _direct(matvec, unit, eps)
         else:
             v, miss = _iterative(matvec, unit, widened(precondition), dtype, eps)

@@ -86,7 +86,7 @@ def begin(problem: Problem, start: Start) -> State:
     return vary_like(replace(state, point=point, optimality=unknown), x0)
 
 
-def _run(problem: Problem, state: State, pause: Callable[[State], Any] = lambda _: False) -> State:
+def _run(problem: Problem, state: State, pause: Callable[[State], Array]) -> State:
     """Evaluate until the solve ends, or until `pause` holds."""
     objective, method = problem.objective, problem.method
 
@@ -138,7 +138,7 @@ def advance(method: Method, state: State, x: Vector, evaluation: Evaluation, eps
 
 
 def _accept(method: Method, state: State, new: Point, verdict: Verdict, eps: float) -> State:
-    box, watch, audit, fresh = state.box, state.watch, state.audit, state.fresh
+    box, audit, fresh = state.box, state.audit, state.fresh
     frozen = None if audit is None else audit.frozen
     course = method.turn(state.course, verdict.notes, state.point, new, box, fresh, frozen)
 
@@ -148,17 +148,9 @@ def _accept(method: Method, state: State, new: Point, verdict: Verdict, eps: flo
     optimality, distance, *unfrozen = reduce(new.f.dtype, peaks=peaks)
     remaining = unfrozen[0] if unfrozen else optimality
 
-    first = state.nfev == 1
-    fell = first | (new.f < watch.f - resolution(watch.f, eps))
-    nearer = first | (remaining < CLEAR_FALL * watch.residual)
-    stepped = (~fresh).astype(jnp.int32)
-    nit, idle = state.nit + stepped, jnp.where(fell | nearer, 0, watch.idle + stepped)
-    watch = watch._replace(
-        f=jnp.where(fell, new.f, watch.f),
-        residual=jnp.where(nearer, remaining, watch.residual),
-        idle=idle,
-        failures=jnp.where(fresh, watch.failures, 0),
-    )
+    nit = state.nit + (~fresh).astype(jnp.int32)
+    watch, fell = _note_progress(state, new.f, remaining, eps)
+    idle = watch.idle
     if audit is not None:
         suspect = ~fresh & (idle >= FIRST_AUDIT) & (idle & (idle - 1) == 0)
         due = suspect | (remaining <= state.limits.tol)
@@ -174,6 +166,20 @@ def _accept(method: Method, state: State, new: Point, verdict: Verdict, eps: flo
         ((distance > watch.horizon) | (overflowing & (distance > 0) & ~fresh), Status.UNBOUNDED),
     )
     return _stall(state, idle >= jnp.maximum(MIN_PATIENCE, nit - idle))
+
+
+def _note_progress(state: State, f: Array, residual: Array, eps: float) -> tuple[Watch, Array]:
+    """The watch after an accepted trial, and whether f has fallen by more than rounding."""
+    watch, first = state.watch, state.nfev == 1
+    fell = first | (f < watch.f - resolution(watch.f, eps))
+    nearer = first | (residual < CLEAR_FALL * watch.residual)
+    watch = watch._replace(
+        f=jnp.where(fell, f, watch.f),
+        residual=jnp.where(nearer, residual, watch.residual),
+        idle=jnp.where(fell | nearer, 0, watch.idle + (~state.fresh).astype(jnp.int32)),
+        failures=jnp.where(state.fresh, watch.failures, 0),
+    )
+    return watch, fell
 
 
 def _reject(method: Method, state: State, verdict: Verdict) -> State:

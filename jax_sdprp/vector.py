@@ -56,7 +56,7 @@ class Vector:
         return self.map(lambda a, b: jnp.where(condition, a, b), otherwise)
 
     def full(self, value: Any, dtype: Any = None) -> "Vector":
-        return self.map(lambda leaf: jnp.full_like(leaf, value, dtype))
+        return self.map(lambda leaf: full_like(leaf, value, dtype))
 
     def ulp(self) -> "Vector":
         """Between one and two units in the last place of each component."""
@@ -114,6 +114,17 @@ def max_norm(vector: Vector, dtype: Any) -> Array:
 
 def every(mask: Vector) -> Array:
     return functools.reduce(operator.and_, map(jnp.all, mask.leaves), jnp.array(True))
+
+
+def full_like(leaf: Array, value: Any, dtype: Any = None) -> Array:
+    """`jnp.full_like`, which by itself drops an explicit sharding outside `jax.set_mesh`."""
+    filled = jnp.full_like(leaf, value, dtype)
+    return jax.sharding.reshard(filled, jax.typeof(leaf).sharding) if is_split(leaf) else filled
+
+
+def is_split(leaf: Array) -> bool:
+    """Whether the array's type says that it is sharded, as it does on a mesh's explicit axes."""
+    return any(jax.typeof(leaf).sharding.spec)
 
 
 def on_one_device(leaf: Array) -> bool:
