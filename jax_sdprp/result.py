@@ -41,7 +41,7 @@ _MESSAGES = {
     Status.STALLED: (
         "Stalled: no step makes progress, and the tolerance is not met. Check the gradient "
         "against finite differences, check that the objective is smooth and finite near x, or "
-        "loosen tol. PaperSDPRP also stalls at bounds that SDPRP passes."
+        "loosen tol."
     ),
     Status.NOT_FINITE: (
         "The start, or the objective or its gradient there, is not finite. Check the data for "

@@ -1,6 +1,5 @@
 """`minimize` under JAX's transformations and strict modes."""
 
-import itertools
 import subprocess
 import sys
 
@@ -64,7 +63,7 @@ def test_counters_equal_the_real_counts(method, precision):
     assert result.nfev == len(fun.seen())
     assert result.njev == len(fun.gradients)
     assert result.nit == len(steps)
-    assert all(np.any(a.x != b.x) for a, b in itertools.pairwise(steps))
+    assert [step.nit for step in steps] == list(range(1, len(steps) + 1))
     assert (result.njev < result.nfev) == isinstance(method, PaperSDPRP)
 
 

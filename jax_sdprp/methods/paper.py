@@ -53,6 +53,7 @@ class _Own(NamedTuple):
     subspace: Vector  # the direction of eq. 9, before ξ scales it
     radius: Array  # a = b of eq. 7
     reach: Array  # ‖d‖₂
+    steepest: Array  # whether that direction is -g
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,19 +64,21 @@ class Backtracking:
     recovers: bool = False
 
     def blank(self, x: Vector, dtype: Any) -> _Own:
-        return _Own(x.full(0), jnp.zeros((), dtype), jnp.zeros((), dtype))
+        return _Own(x.full(0), jnp.zeros((), dtype), jnp.zeros((), dtype), jnp.array(True))
 
     def wants_gradient(self, course: Course, point: Point, f: Array) -> Array:
         distance = course.length * course.own.reach
         return jnp.isfinite(f) & (f <= point.f - self.constants.delta * distance**2)  # eq. 18
 
     def judge(self, course: Course, point: Point, trial: Point, box: Box) -> Verdict:
-        moved = max_norm(trial.x - point.x, point.f.dtype) > 0
+        # ξ = 0 makes a step of zero, which eq. 18 accepts. Then y = 0, and eq. 9 gives -g. Only if
+        # that cannot move either has the method stalled.
+        stuck = course.own.steepest & (max_norm(trial.x - point.x, point.f.dtype) == 0)
         finite = jnp.isfinite(trial.f) & every(abs(trial.g) < jnp.inf)
-        return Verdict(moved & finite & self.wants_gradient(course, point, trial.f), finite, moved)
+        return Verdict(~stuck & finite & self.wants_gradient(course, point, trial.f), finite, stuck)
 
-    def retry(self, course: Course, moved: Array) -> tuple[Array, _Own, Array]:
-        return course.length * self.constants.rho, course.own, ~moved
+    def retry(self, course: Course, stuck: Array) -> tuple[Array, _Own, Array]:
+        return course.length * self.constants.rho, course.own, stuck
 
     def turn(
         self,
@@ -97,7 +100,7 @@ class Backtracking:
 
         g, g_old, s = new.g.where(free), old.g.where(free), course.own.subspace
         y = g - g_old
-        g_y, g_s, old_old = reduce(dtype, [g * y, g * s, g_old * g_old])
+        g_y, g_s, old_old, y_peak = reduce(dtype, [g * y, g * s, g_old * g_old], [abs(y)])
         same = ~fresh & every(free.map(jnp.equal, course.free))
         denominator = jnp.clip(old_old, constants.g_min, constants.g_max)  # eq. 19
         subspace = three_term(g, y, s, g_y, g_s, denominator).where(same, -g)  # eq. 9
@@ -106,7 +109,7 @@ class Backtracking:
         crowding = abs(subspace).map(_ratio, box.room(x, subspace))
         xi = 1 / jnp.maximum(max_norm(crowding, dtype), 1)
         direction = (subspace * xi).where(free, bound - x)  # eq. 13
-        own = _Own(subspace, radius, _norm(direction, dtype))
+        own = _Own(subspace, radius, _norm(direction, dtype), ~same | (y_peak == 0))
         return Course(direction, jnp.ones((), dtype), free, own)
 
 

@@ -5,7 +5,11 @@ import numpy as np
 
 def algorithm_8(fun, grad, x0, lower, upper, steps, rho=0.29, delta=0.1, radius=1e-6):
     """The iterates, and the evaluations of f made by the time of each."""
-    x = np.clip(x0, lower, upper)
+
+    def move(x):
+        return np.clip(x, lower, upper)
+
+    x = move(x0)
     f, g = fun(x), grad(x)
     a = radius * np.linalg.norm(g)
     iterates, evaluations = [x], [1]
@@ -25,16 +29,16 @@ def algorithm_8(fun, grad, x0, lower, upper, steps, rho=0.29, delta=0.1, radius=
         for i, component in zip(free, subspace, strict=True):
             if component != 0:
                 xi = min(xi, ((upper if component > 0 else lower)[i] - x[i]) / component)
+        if xi < 1e-9:  # a free variable is on its bound, and rounding decides the counts from here
+            break
         d = np.zeros_like(x)
         d[low], d[high], d[free] = (lower - x)[low], (upper - x)[high], xi * subspace
-        if xi < 1e-9:  # a free variable is on its bound, and rounding decides what follows
-            break
 
         alpha, count = 1.0, 1
-        while (trial := fun(x + alpha * d)) > f - delta * alpha**2 * (d @ d):
+        while (trial := fun(move(x + alpha * d))) > f - delta * alpha**2 * (d @ d):
             alpha, count = alpha * rho, count + 1
         last_free, last_g, last_d = free, g, subspace
-        x, f = x + alpha * d, trial
+        x, f = move(x + alpha * d), trial
         g = grad(x)
         iterates.append(x)
         evaluations.append(evaluations[-1] + count)

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import rosen, rosen_der
 
 from jax_sdprp import PaperSDPRP, Status, init, minimize, step
+from jax_sdprp.torsion import distance, energy
 from tests.methods.reference import algorithm_8
 from tests.support import known_qp, quadratic, rosenbrock
 
@@ -85,22 +86,18 @@ def test_reproduces_table_2(fun, x0, lower, minimum):
     assert_allclose(result.fun, minimum, rtol=5e-5)
 
 
-def test_a_zero_direction_away_from_a_solution_is_a_stall():
-    def solve(h, b, lower, upper, x0):
-        return minimize(quadratic, x0, args=(h, b), lower=lower, upper=upper, method=PaperSDPRP())
+def test_passes_zero_steps_to_reach_table_2s_torsion_minimum():
+    bound = distance(100)
+    options = {"method": PaperSDPRP(), "tol": 1e-5, "history": True}
+    result = minimize(energy, bound, lower=-bound, upper=bound, **options)
+    assert result.success
+    assert np.any(result.history.step_length[1 : result.nit] == 0)
+    assert_allclose(result.fun, -0.42726, atol=1e-5)
 
-    stalls = 0
-    for seed in range(60):
-        rng = np.random.default_rng(seed)
-        (h, b), lower, upper, _ = known_qp(rng, 12, degenerate=True)
-        x0 = rng.standard_normal(12)
-        state = trajectory(quadratic, x0, 30, args=(h, b), lower=lower, upper=upper)[-1]
-        if not state.done and not np.any(state.course.direction.tree):
-            stalls += 1
-            result = solve(h, b, lower, upper, x0)
-            assert result.status == Status.STALLED
-            assert not result.success
-    assert stalls
+
+def test_a_gradient_step_that_cannot_move_is_a_stall():
+    result = minimize(lambda x: 1e-3 * x, 1e20, method=PaperSDPRP(), tol=1e-5)
+    assert (result.status, result.nit) == (Status.STALLED, 0)
 
 
 @pytest.mark.parametrize(
