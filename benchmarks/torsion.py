@@ -48,8 +48,8 @@ def cost_of_a_pass(problem: Problem) -> list[Any]:
     assert calls[0]().nfev == PASSES
     ours, with_value, without_value = interleaved(*calls)
     memory = jax.jit(solve).lower(*problem[2:]).compile().memory_analysis()
-    vectors = (memory.temp_size_in_bytes + memory.output_size_in_bytes) / problem.x0.nbytes
-    return [problem.x0.size, 1e6 * ours / PASSES, ours / with_value, ours / without_value, vectors]
+    vectors = np.array([memory.temp_size_in_bytes, memory.output_size_in_bytes]) / problem.x0.nbytes
+    return [problem.x0.size, 1e6 * ours / PASSES, ours / with_value, ours / without_value, *vectors]
 
 
 def cost_of_a_gradient(problem: Problem) -> list[Any]:
@@ -89,7 +89,14 @@ def main() -> None:
         for row in compare(problem, solvers)
     ]
     print(table(["n", "Solver", "Solved", "f", "Evaluations", "Seconds", "Compile, s"], rows))
-    header = ["n", "Pass, µs", "÷ bare step", "÷ bare step without f", "Vectors of memory"]
+    header = [
+        "n",
+        "Pass, µs",
+        "÷ bare step",
+        "÷ bare step without f",
+        "Working vectors",
+        "Result's",
+    ]
     print("", table(header, map(cost_of_a_pass, problems)), sep="\n")
     header = ["n", "Solve, s", "Solve and gradient, s", "Ratio"]
     print("", table(header, [cost_of_a_gradient(torsion(100_000))]), sep="\n")
