@@ -1,7 +1,5 @@
 """Random problems, some corrupted, and the promises that must survive them."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -82,8 +80,10 @@ def broken_promises(seeds, method, dtype, tol, watch):
     solve_all = jax.jit(jax.vmap(solve))
     seeds = np.asarray(seeds, np.int32)
     result = jax.tree.map(np.asarray, solve_all(seeds, problems))
-    backward = functools.partial(jax.tree.map, lambda leaf: np.asarray(leaf)[::-1])
-    reordered = backward(solve_all(*backward((seeds, problems))))
+    # Every other lane gets new neighbours. It keeps its place, on which SIMD rounding can depend.
+    kept_lane = np.arange(len(seeds)) % 2 == 0
+    order = np.where(kept_lane, np.arange(len(seeds)), np.arange(len(seeds))[::-1] // 2 * 2)
+    among_others = solve_all(*jax.tree.map(lambda leaf: leaf[order], (seeds, problems))).x
 
     lower, upper, data = problems["lower"], problems["upper"], problems["data"]
     start = np.clip(problems["x0"], lower, upper)
@@ -114,6 +114,7 @@ def broken_promises(seeds, method, dtype, tol, watch):
             "success is real": ~result.success | met | at_noise,
             "success is reported": bad_start | ~met | (result.status == Status.CONVERGED),
             "ends": result.status != Status.RUNNING,
-            "lanes are independent": (result.x == reordered.x).all(axis=1),
+            "lanes are independent": ~kept_lane
+            | (result.x == np.asarray(among_others)).all(axis=1),
         }
     return {name: seeds[~ok].tolist() for name, ok in kept.items() if not ok.all()}, result
