@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_sdprp import Status, minimize
-from tests.support import known_qp, stack
+from tests.support import known_qp, lane, stack
 
 SIZE = 6
 POISONS = (np.nan, np.inf, -np.inf)
@@ -59,9 +59,10 @@ def broken_promises(seeds, method, dtype, tol, watch):
     )
     outside = set()
 
-    def note(seed, x, lower, upper):
+    def note(*arrays):
+        seed, x, lower, upper = map(np.asarray, arrays)  # JAX operations here can deadlock
         inside = ((lower <= x) & (x <= upper) & np.isfinite(x)).all(axis=-1)
-        outside.update(np.asarray(seed)[~np.asarray(inside)].tolist())
+        outside.update(seed[~inside].tolist())
         return np.zeros(inside.shape, dtype)
 
     def solve(seed, problem):
@@ -83,7 +84,7 @@ def broken_promises(seeds, method, dtype, tol, watch):
     # Every other lane gets new neighbours. It keeps its place, on which SIMD rounding can depend.
     kept_lane = np.arange(len(seeds)) % 2 == 0
     order = np.where(kept_lane, np.arange(len(seeds)), np.arange(len(seeds))[::-1] // 2 * 2)
-    among_others = solve_all(*jax.tree.map(lambda leaf: leaf[order], (seeds, problems))).x
+    among_others = np.asarray(solve_all(*lane((seeds, problems), order)).x)
 
     lower, upper, data = problems["lower"], problems["upper"], problems["data"]
     start = np.clip(problems["x0"], lower, upper)
@@ -114,7 +115,6 @@ def broken_promises(seeds, method, dtype, tol, watch):
             "success is real": ~result.success | met | at_noise,
             "success is reported": bad_start | ~met | (result.status == Status.CONVERGED),
             "ends": result.status != Status.RUNNING,
-            "lanes are independent": ~kept_lane
-            | (result.x == np.asarray(among_others)).all(axis=1),
+            "lanes are independent": ~kept_lane | (result.x == among_others).all(axis=1),
         }
     return {name: seeds[~ok].tolist() for name, ok in kept.items() if not ok.all()}, result
