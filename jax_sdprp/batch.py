@@ -88,7 +88,8 @@ def minimize_batch(
     one = x.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype))
     functions = read_functions(fun, args, method, has_aux, value_and_grad, one)
     axes, structure = jax.tree.flatten(args_axes, is_leaf=lambda axis: axis is None)
-    return functions.call(_solve_all, starts, _Layout(min(int(lanes), size), (*axes,), structure))
+    layout = _Layout(min(int(lanes), size), (*axes,), structure)
+    return functions.call_traced(_solve_all, starts, layout)
 
 
 class _Queue(NamedTuple):

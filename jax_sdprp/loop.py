@@ -31,6 +31,7 @@ NEVER = 2**31 - 1
 MAX_FAILURES = 2  # failed searches in a row that make a stall; the second follows a restart
 CLEAR_FALL = 0.9  # optimality must fall to this fraction of its record to count as progress
 FIRST_AUDIT = 8  # idle iterations before rounding is suspected; then again at each doubling
+LONG_STEPS = 16  # this many long steps without progress count as one idle iteration
 MIN_PATIENCE = 200  # a stall is this many idle iterations, and as many as went before them
 
 
@@ -103,7 +104,7 @@ def _run(problem: Problem, state: State, pause: Callable[[State], Array]) -> Sta
     # Audits are rare, so they wait outside the hot loop. Under vmap, lanes then share them.
     def until_audited(state: State) -> State:
         state = _while(lambda s: going(s) & ~precision.is_due(s), evaluate, state)
-        return precision.audit(objective, state, method.recovers)
+        return precision.audit(objective, method, state)
 
     return _while(going, until_audited, state)
 
@@ -149,10 +150,12 @@ def _accept(method: Method, state: State, new: Point, verdict: Verdict, eps: flo
     remaining = unfrozen[0] if unfrozen else optimality
 
     nit = state.nit + (~fresh).astype(jnp.int32)
-    watch, fell = _note_progress(state, new.f, remaining, eps)
+    # A large constant can hide progress from f. Then long steps are the only sign of it.
+    counts = ~fresh & (~verdict.long | (nit % LONG_STEPS == 0))
+    watch, fell = _note_progress(state, new.f, remaining, counts, eps)
     idle = watch.idle
     if audit is not None:
-        suspect = ~fresh & (idle >= FIRST_AUDIT) & (idle & (idle - 1) == 0)
+        suspect = counts & (idle >= FIRST_AUDIT) & (idle & (idle - 1) == 0)
         due = suspect | (remaining <= state.limits.tol)
         audit = audit._replace(due=due, rounds=jnp.where(fell, 0, audit.rounds))
 
@@ -168,7 +171,9 @@ def _accept(method: Method, state: State, new: Point, verdict: Verdict, eps: flo
     return _stall(state, idle >= jnp.maximum(MIN_PATIENCE, nit - idle))
 
 
-def _note_progress(state: State, f: Array, residual: Array, eps: float) -> tuple[Watch, Array]:
+def _note_progress(
+    state: State, f: Array, residual: Array, counts: Array, eps: float
+) -> tuple[Watch, Array]:
     """The watch after an accepted trial, and whether f has fallen by more than rounding."""
     watch, first = state.watch, state.nfev == 1
     fell = first | (f < watch.f - resolution(watch.f, eps))
@@ -176,21 +181,17 @@ def _note_progress(state: State, f: Array, residual: Array, eps: float) -> tuple
     watch = watch._replace(
         f=jnp.where(fell, f, watch.f),
         residual=jnp.where(nearer, residual, watch.residual),
-        idle=jnp.where(fell | nearer, 0, watch.idle + (~state.fresh).astype(jnp.int32)),
+        idle=jnp.where(fell | nearer, 0, watch.idle + counts.astype(jnp.int32)),
         failures=jnp.where(state.fresh, watch.failures, 0),
     )
     return watch, fell
 
 
 def _reject(method: Method, state: State, verdict: Verdict) -> State:
-    length, own, failed = method.retry(state.course, verdict.notes)
+    course, failed = method.retry(state.course, verdict.notes, state.point.x, state.box)
     failed = failed | state.fresh
     failures = state.watch.failures + failed.astype(jnp.int32)
-    state = replace(
-        state,
-        course=state.course._replace(length=length, own=own),
-        watch=state.watch._replace(failures=failures),
-    )
+    state = replace(state, course=course, watch=state.watch._replace(failures=failures))
     return _stall(restart(state, failed), failures >= (MAX_FAILURES if method.recovers else 1))
 
 

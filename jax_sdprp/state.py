@@ -28,7 +28,7 @@ class Watch(NamedTuple):
 
     f: Array  # f when it last fell by more than rounding
     residual: Array  # the optimality when it last fell clearly
-    idle: Array  # iterations since either did
+    idle: Array  # iterations since either did; long steps count for less
     failures: Array  # searches that have failed in a row
     horizon: Array  # an unbounded variable beyond this size is taken to be diverging
 
@@ -39,7 +39,7 @@ class Audit(NamedTuple):
     due: Array
     stuck: Array  # if not, the solve is only slow, and goes on whatever the answer
     frozen: Vector  # variables left alone because their gradient is noise
-    rounds: Array  # restarts that audits have caused since f last fell
+    rounds: Array  # the cost of the attempts that audits have begun since f last fell
 
 
 @jax.tree_util.register_dataclass

@@ -1,5 +1,7 @@
 """Kinds of input that break other solvers."""
 
+import itertools
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -65,6 +67,24 @@ def test_a_trial_that_is_not_finite_is_a_step_too_long(method):
 def test_singular_on_a_bound(method, precision):
     result = minimize(lambda x: x - jnp.log(x), 5, lower=0, upper=10, method=method)
     assert_solved_or_says_so(result, method, 1, 1e-4)
+
+
+def test_many_variables_singular_on_or_beside_a_bound(precision):
+    """A Poisson likelihood, and an entropy. Both have their minimum at y."""
+    ys = (10 ** np.random.default_rng(0).uniform(-3, 3, (10, 100))).astype(precision)
+
+    def fun(x, y, poisson):
+        return jnp.sum(jnp.where(poisson, x - y * jnp.log(x), x * (jnp.log(x / y) - 1)))
+
+    def solve(y, poisson, lower):
+        return minimize(fun, jnp.ones(100), args=(y, poisson), lower=lower)
+
+    solve = jax.jit(jax.vmap(solve, (0, None, None)))
+    for poisson, lower in itertools.product([True, False], [0.0, 1e-8]):
+        result = solve(ys, poisson, lower)
+        assert result.success.all(), result.message
+        assert_allclose(result.x, ys, rtol=1e-4)
+        assert result.nfev.max() < 600
 
 
 @both_methods

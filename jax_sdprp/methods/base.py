@@ -20,6 +20,7 @@ class Course(NamedTuple):
 class Verdict(NamedTuple):
     accept: Array
     finite: Array  # whether the trial's value and gradient are
+    long: Array  # whether its step is too long to come of rounding, and so is progress in itself
     notes: PyTree  # for `turn` or `retry`
 
 
@@ -51,8 +52,11 @@ class Method(Protocol):
     ) -> Course:
         """The course from an accepted point. If `fresh`, forget the past. `frozen` stays put."""
 
-    def retry(self, course: Course, notes: PyTree) -> tuple[Array, PyTree, Array]:
-        """After a rejected trial: the next length, the next `own`, and whether to give up."""
+    def retry(self, course: Course, notes: PyTree, x: Vector, box: Box) -> tuple[Course, Array]:
+        """After a rejected trial: the course to the next, and whether to give up."""
+
+    def redirect(self, course: Course, point: Point, step: Vector, condition: Array) -> Course:
+        """If `condition` holds, a new search with this first step. It holds only if `recovers`."""
 
 
 class Move(NamedTuple):

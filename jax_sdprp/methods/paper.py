@@ -75,10 +75,14 @@ class Backtracking:
         # that cannot move either has the method stalled.
         stuck = course.own.steepest & (max_norm(trial.x - point.x, point.f.dtype) == 0)
         finite = jnp.isfinite(trial.f) & every(abs(trial.g) < jnp.inf)
-        return Verdict(~stuck & finite & self.wants_gradient(course, point, trial.f), finite, stuck)
+        accept = ~stuck & finite & self.wants_gradient(course, point, trial.f)
+        return Verdict(accept, finite, jnp.array(False), stuck)
 
-    def retry(self, course: Course, stuck: Array) -> tuple[Array, _Own, Array]:
-        return course.length * self.constants.rho, course.own, stuck
+    def retry(self, course: Course, stuck: Array, x: Vector, box: Box) -> tuple[Course, Array]:
+        return course._replace(length=course.length * self.constants.rho), stuck
+
+    def redirect(self, course: Course, point: Point, step: Vector, condition: Array) -> Course:
+        return course
 
     def turn(
         self,

@@ -13,7 +13,7 @@ from jax_sdprp.methods import search
 from jax_sdprp.methods.base import Course, Move, Verdict
 from jax_sdprp.methods.conjugate import Conjugate
 from jax_sdprp.methods.memory import LimitedMemory
-from jax_sdprp.vector import PyTree, Vector
+from jax_sdprp.vector import PyTree, Vector, divide, select
 
 # memory="auto", chosen on CUTEst and the paper's problems: see docs/benchmarks.md.
 AUTO_PAIRS = 10
@@ -88,9 +88,23 @@ class Projected:
         own = course.own.search
         return search.judge(own, course.length, point, trial, box, self.formula.wolfe, self.eps)
 
-    def retry(self, course: Course, notes: search.Notes) -> tuple[Array, _Own, Array]:
+    def retry(
+        self, course: Course, notes: search.Notes, x: Vector, box: Box
+    ) -> tuple[Course, Array]:
         length, narrowed, failed = search.rejected(course.own.search, notes)
-        return length, course.own._replace(search=narrowed), failed
+
+        def chord(direction: Vector) -> Vector:
+            return (box.move(x, direction * course.length) - x) * divide(1, course.length)
+
+        direction = jax.lax.cond(notes.wall, chord, lambda path: path, course.direction)
+        return Course(direction, length, course.free, course.own._replace(search=narrowed)), failed
+
+    def redirect(self, course: Course, point: Point, step: Vector, condition: Array) -> Course:
+        old = course.own.search
+        new = select(condition, search.begin(point.f, old.rounding), old)
+        own = course.own._replace(search=new)
+        length = jnp.where(condition, 1, course.length)
+        return Course(step.where(condition, course.direction), length, course.free, own)
 
     def turn(
         self,

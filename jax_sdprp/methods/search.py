@@ -2,6 +2,10 @@
 
 Directions arrive scaled so that the first trial is t = 1. Slopes then have the units of f, and
 overflow only where f does.
+
+Projection is a trap if f is singular on a bound, as x - log x is at 0: a variable that lands there
+has to climb out through many orders of magnitude. Such a bound is a wall. When a trial meets one,
+or is not finite, the search leaves the path for the chord to that trial, clear of the bounds.
 """
 
 from typing import Any, NamedTuple
@@ -20,6 +24,9 @@ MAX_TRIALS = 30
 MAX_GROWTH = 100.0  # these three limit each new length; chosen on the CUTEst benchmark
 MIN_GROWTH = 1.1
 MARGIN = 0.02
+WALL = 10.0  # bounds that push back this many times harder than the step gains are a wall
+BEFORE_WALL = 0.75  # how far along the chord to a wall the next trial goes
+BEFORE_EDGE = 0.1  # and how far after that, while the far end is not finite
 TINY_STEP_ULPS = 64  # a step this short cannot change a smooth f by more than its slope says
 MAX_NOISE_ULPS = 1e3  # no rise in f larger than this is put down to rounding
 
@@ -61,6 +68,8 @@ class Notes(NamedTuple):
     predicted: Array  # g·Δ
     decreased: Array
     moved: Array
+    wall: Array  # whether the search moves to the chord to this trial
+    origin: Array  # f at t = 0
     slack: Array
     noise: Array
 
@@ -88,13 +97,14 @@ def judge(
     # nothing. A gradient that is not finite makes `achieved` not finite.
     step = trial.x - point.x
     along = trial.g * step
-    predicted, achieved, ahead, sensitivity = reduce(
+    predicted, achieved, ahead, sensitivity, stride = reduce(
         t.dtype,
         [
             point.g * step,
             along,
             along.where(box.holds(trial.x)),
             abs(point.g * point.x).where(abs(step) > 0),
+            abs(step).where(abs(step) > abs(point.x).map(jnp.maximum, 1) * eps**0.5),
         ],
     )
     finite = jnp.isfinite(trial.f) & jnp.isfinite(achieved) & jnp.isfinite(predicted)
@@ -113,9 +123,17 @@ def judge(
     decreased = finite & (predicted < 0) & (armijo | hidden)
     level = (wolfe.downhill * predicted <= ahead) & (ahead <= -wolfe.uphill * predicted)
     moved = ~finite | (explained > 0) | (change > 0)
-    sample = Sample(t, jnp.where(finite, trial.f, jnp.inf), jnp.where(finite, divide(ahead, t), 0))
-    accept = decreased & (level | (search.trials >= WAIVE_AFTER))
-    return Verdict(accept, finite, Notes(sample, predicted, decreased, moved, slack, noise))
+
+    # A wall counts as infinitely high. Beside one the path need not level out, so any fall will do.
+    hemmed_in = search.long.f == jnp.inf
+    repelled = ~finite | (achieved - ahead > -WALL * predicted)
+    wall = ~hemmed_in & (predicted < 0) & repelled
+    usable = finite & ~wall
+    sample = Sample(t, jnp.where(usable, trial.f, jnp.inf), jnp.where(usable, divide(ahead, t), 0))
+    decreased = decreased & usable
+    accept = decreased & (level | hemmed_in | (search.trials >= WAIVE_AFTER))
+    notes = Notes(sample, predicted, decreased, moved, wall, point.f, slack, noise)
+    return Verdict(accept, finite, stride > 0, notes)
 
 
 def accepted(search: Search, notes: Notes, old: Point, new: Point, fresh: Array) -> Search:
@@ -130,8 +148,9 @@ def accepted(search: Search, notes: Notes, old: Point, new: Point, fresh: Array)
 def rejected(search: Search, notes: Notes) -> tuple[Array, Search, Array]:
     """The next length, the narrowed search, and whether it has failed."""
     sample, trials = notes.sample, search.trials + 1
-    chord = jnp.where(notes.predicted < 0, divide(notes.predicted, sample.t), search.short.slope)
-    last = search.short._replace(slope=jnp.where(search.short.t > 0, search.short.slope, chord))
+    last = select(notes.wall, begin(notes.origin, search.rounding).short, search.short)
+    chord = jnp.where(notes.predicted < 0, divide(notes.predicted, sample.t), last.slope)
+    last = last._replace(slope=jnp.where(last.t > 0, last.slope, chord))
     too_short = notes.decreased & (sample.slope < 0) & (sample.f <= last.f + notes.slack)
     short = select(too_short, sample, last)
     long = select(too_short | ~notes.moved, search.long, sample)
@@ -140,6 +159,11 @@ def rejected(search: Search, notes: Notes) -> tuple[Array, Search, Array]:
     left, right = select(bracketed, (short, long), (last, sample))
     width = right.t - left.t
     fraction = _minimiser(left, right, notes.slack)
+    # If trial after trial is too long, f is far from a cubic. So shrink ever faster.
+    hurried = bracketed & (short.t == 0) & (trials > 1)
+    ceiling = jnp.exp2(-search.trials.astype(width.dtype))
+    fraction = jnp.where(hurried, jnp.minimum(fraction, ceiling), fraction)
+    fraction = jnp.where(notes.wall, BEFORE_WALL, fraction)
     inside = left.t + width * jnp.clip(fraction, MARGIN, 1 - MARGIN)
     inside = jnp.where((trials >= WAIVE_AFTER) & (short.t > 0), short.t, inside)
     beyond = jnp.where(notes.moved & (fraction > 1), left.t + width * fraction, jnp.inf)
@@ -169,4 +193,4 @@ def _minimiser(left: Sample, right: Sample, slack: Array) -> Array:
 
     # Values within rounding of each other say nothing, so then only the slopes speak.
     fraction = jnp.where(jnp.abs(rise) > 10 * slack, cubic, secant)
-    return jnp.where(finite & jnp.isfinite(fraction), fraction, 0.1)
+    return jnp.where(finite & jnp.isfinite(fraction), fraction, BEFORE_EDGE)

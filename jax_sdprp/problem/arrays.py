@@ -1,6 +1,7 @@
 """Arrays as people pass them, turned into arrays that JAX accepts."""
 
 import numbers
+import warnings
 from typing import Any
 
 import jax
@@ -65,6 +66,22 @@ def to_real_array(value: Any, name: str) -> Any:
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
         raise TypeError(f"{name} must hold real numbers, but it is {value!r:.60}.")
     return array
+
+
+def without_wrapping(array: Any, name: str) -> Any:
+    """The array, or floats in place of integers that JAX would silently wrap to 32 bits."""
+    if isinstance(array, jax.Array) or array.dtype.kind not in "iu" or not array.size:
+        return array
+    usable = jax.dtypes.canonicalize_dtype(array.dtype)
+    limits = np.iinfo(usable)
+    if usable == array.dtype or limits.min <= array.min() <= array.max() <= limits.max:
+        return array
+    warnings.warn(
+        f"{name} holds integers too large for {usable}, so they are rounded to float32. To keep "
+        'them exact, first call jax.config.update("jax_enable_x64", True).',
+        stacklevel=1,
+    )
+    return array.astype(np.float32)
 
 
 def cast(array: Any, dtype: Any) -> Any:

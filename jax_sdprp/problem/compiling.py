@@ -1,6 +1,7 @@
 """`jax.jit` for inputs that mix arrays with functions, strings and other objects."""
 
 import collections
+import dataclasses
 import threading
 import types
 import weakref
@@ -11,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jax_sdprp.problem.arrays import is_array
 from jax_sdprp.problem.bindings import reads, same
 from jax_sdprp.vector import PyTree
 
@@ -18,6 +20,20 @@ MAX_PROGRAMS = 128  # compiled programs kept; the least recently used goes first
 
 _programs: collections.OrderedDict[Hashable, "_Program"] = collections.OrderedDict()
 _lock = threading.RLock()
+
+
+@dataclasses.dataclass(frozen=True)
+class Held:
+    """A number or an array that is compiled in as it is. An array has no hash, so no cache."""
+
+    value: Any
+    kind: type  # since 1.0 == np.float32(1)
+
+
+def hold(leaf: Any) -> Any:
+    """The leaf, kept from being traced if it is data on the host."""
+    data = isinstance(leaf, float | complex) or is_array(leaf)
+    return Held(leaf, type(leaf)) if data and not isinstance(leaf, jax.Array) else leaf
 
 
 def call_compiled(body: Callable[[Any], PyTree], inputs: PyTree, trace_ints: bool) -> PyTree:

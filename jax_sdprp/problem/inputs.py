@@ -12,7 +12,7 @@ from jax_sdprp import methods
 from jax_sdprp.box import Box
 from jax_sdprp.methods import SDPRP, PaperSDPRP
 from jax_sdprp.methods.base import Method
-from jax_sdprp.problem.compiling import call_compiled
+from jax_sdprp.problem.compiling import Held, call_compiled, hold
 from jax_sdprp.problem.objective import Objective, trace_objective, trace_preconditioner
 from jax_sdprp.problem.settings import check_callable, read_args, read_limit, read_method, read_tol
 from jax_sdprp.problem.traced import Traced
@@ -54,12 +54,27 @@ class Functions(NamedTuple):
     def trace(self, x: Vector) -> Problem:
         """Check and trace the functions at points like x."""
         choices = self.choices
-        objective = trace_objective(self.fun, self.args, x, choices.has_aux, choices.value_and_grad)
+        args = jax.tree.map(lambda leaf: leaf.value if isinstance(leaf, Held) else leaf, self.args)
+        objective = trace_objective(self.fun, args, x, choices.has_aux, choices.value_and_grad)
         precondition = trace_preconditioner(self.preconditioner, vary_like(x, objective.params))
         return Problem(objective, precondition, choices.method, x.size)
 
     def call(self, body: Callable[[Any], PyTree], *rest: Any) -> PyTree:
-        """`body((self, *rest))`, compiled."""
+        """`body((self, *rest))`, compiled, with the args traced if `fun` can take them so."""
+        try:
+            return self.call_traced(body, *rest)
+        except (TypeError, LookupError, AttributeError) as error:
+            # fun may branch on a float, call NumPy on its data, or look up a DataFrame's column.
+            held = jax.tree.map(hold, self.args)
+            if not any(isinstance(leaf, Held) for leaf in jax.tree.leaves(held)):
+                raise
+            try:
+                return call_compiled(body, (self._replace(args=held), *rest), False)
+            except Exception:
+                raise error from error.__cause__
+
+    def call_traced(self, body: Callable[[Any], PyTree], *rest: Any) -> PyTree:
+        """Like `call`, but the arrays and floats among the args are always traced."""
         try:
             return call_compiled(body, (self._replace(args=read_args(self.args)), *rest), True)
         except (TypeError, IndexError, OverflowError):

@@ -17,6 +17,7 @@ from jax_sdprp.problem.arrays import (
     locate,
     to_array,
     to_real_array,
+    without_wrapping,
 )
 from jax_sdprp.problem.variables import read_diagonal
 from jax_sdprp.vector import PyTree, Vector
@@ -70,12 +71,12 @@ def read_args(args: tuple[PyTree, ...], keep_int_lists: bool = False) -> tuple[P
     """`args` with numeric arrays that JAX accepts. Everything else is left alone."""
 
     def read(path: Any, leaf: Any) -> Any:
-        if isinstance(leaf, jax.Array | np.integer) or not (
-            is_array(leaf) or isinstance(leaf, list)
-        ):
+        if isinstance(leaf, jax.Array) or not (is_array(leaf) or isinstance(leaf, list)):
             return leaf
-        array = to_array(leaf, "args" + keystr(path))
-        return array if jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool else leaf
+        name = "args" + keystr(path)
+        array = leaf if isinstance(leaf, np.integer) else to_array(leaf, name)
+        numeric = jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool
+        return without_wrapping(array, name) if numeric else leaf
 
     def is_vector(node: Any) -> bool:
         if not is_number_list(node):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import fractions
+import math
 from typing import NamedTuple
 
 import array_api_strict
@@ -131,6 +132,32 @@ def test_args_may_hold_anything():
 
     args = ("fit", jnp.square, {"target": TARGET, "none": None}, 2, True, {"a"}, np.array(["b"]))
     assert_allclose(minimize(fun, [1, 1, 1], args=args).x, [-1, 2.5, 1], atol=1e-5)
+
+
+def test_args_that_fun_reads_on_the_host_arrive_as_they_were_passed():
+    def fun(x, frame, times, rate):
+        centre = frame["level"].to_numpy() + np.sin(times) + (math.exp(rate) if rate > 0 else 0)
+        return distance(x, centre)
+
+    frame, times = pd.DataFrame({"level": [1.0, 2.0], "other": [0.0, 0.0]}), np.zeros(2)
+    assert_allclose(minimize(fun, [0, 0], args=(frame, times, -1.0)).x, [1, 2], atol=1e-5)
+    times += np.pi / 2
+    assert_allclose(minimize(fun, [0, 0], args=(frame, times, -1.0)).x, [2, 3], atol=1e-5)
+
+
+def test_a_float_that_fun_reads_on_the_host_is_never_stale():
+    def fun(x, area):
+        return (x - math.sqrt(area)) ** 2
+
+    assert_allclose([minimize(fun, 0, args=(a,)).x for a in (4.0, 9.0, 4.0)], [2, 3, 2], atol=1e-5)
+
+
+@pytest.mark.usefixtures("float32")
+@pytest.mark.parametrize("big", [np.array([2 * 10**12]), np.int64(2 * 10**12), [2 * 10**12]])
+def test_large_integers_in_args_do_not_wrap(big):
+    with pytest.warns(UserWarning, match=r"args\[0\] holds integers.*jax_enable_x64"):
+        result = minimize(lambda x, k: jnp.sum((x - k / 1e12) ** 2), 0.0, args=(big,))
+    assert_allclose(result.x, 2, atol=1e-5)
 
 
 def test_an_arg_that_is_no_tuple_is_the_only_arg():
