@@ -65,11 +65,11 @@ class Functions(NamedTuple):
             return self.call_traced(body, *rest)
         except (TypeError, LookupError, AttributeError) as error:
             # fun may branch on a float, call NumPy on its data, or look up a DataFrame's column.
-            held = jax.tree.map(hold, self.args)
-            if not any(isinstance(leaf, Held) for leaf in jax.tree.leaves(held)):
+            if not any(isinstance(hold(leaf), Held) for leaf in jax.tree.leaves(self.args)):
                 raise
             try:
-                return call_compiled(body, (self._replace(args=held), *rest), False)
+                held = self._replace(args=jax.tree.map(hold, self.args))
+                return call_compiled(body, (held, *rest), False)
             except Exception:
                 raise error from error.__cause__
 
