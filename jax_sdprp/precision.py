@@ -50,7 +50,7 @@ def audit(objective: Objective, method: Method, state: State) -> State:
     record = state.audit._replace(
         due=jnp.zeros_like(due),
         frozen=noisy.where(freeze).where(again, frozen),
-        rounds=rounds + jnp.where(again, jnp.where(stuck, STUCK_ROUNDS, 1), 0).astype(jnp.int32),
+        rounds=jnp.where(again, jnp.where(stuck, rounds + STUCK_ROUNDS, rounds + 1), rounds),
     )
     state = restart(state, again)
     state = replace(

@@ -55,7 +55,7 @@ def survey(objective: Objective, point: Point, box: Box, seed: Array, wanted: Ar
         number, found = last.number, last.found
         on_ladder, on_floor = number < RUNGS, number >= RUNGS + NEAR_PROBES
         # A short floor probe stays on a floor that bends, and a long one shows through a noisy f.
-        fall = abs(point.f) * jnp.where(number < PROBES - 1, eps**0.5, eps**0.25)
+        fall = jnp.where(number < PROBES - 1, abs(point.f) * eps**0.5, abs(point.f) * eps**0.25)
         step = jax.lax.cond(
             on_floor,
             lambda: _along_floor(point, box, last.change, found.noise, fall),
