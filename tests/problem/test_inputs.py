@@ -2,6 +2,7 @@
 
 import dataclasses
 import fractions
+import functools
 import math
 from typing import NamedTuple
 
@@ -14,7 +15,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jax_sdprp import minimize
+import jax_sdprp
+
+# Reading the inputs comes before the method, so most tests take the one that compiles soonest.
+minimize = functools.partial(jax_sdprp.minimize, method=jax_sdprp.SDPRP(0), tol=1e-5)
 
 TARGET = np.array([-1.0, 2.5, 9.0])
 SOLUTION = [0, 2.5, 4]  # in [0, 4]
@@ -99,14 +103,15 @@ def test_pytrees_keep_their_structure(pack):
         return distance(jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(x)]))
 
     upper = pack(None, {"vector": [None, 4], "empty": 0, "nothing": None})
-    result = minimize(fun, x0, lower=pack(0, -3), upper=upper)
+    solve = jax_sdprp.minimize if pack is Model else minimize
+    result = solve(fun, x0, lower=pack(0, -3), upper=upper)
     rest = {"vector": np.array([2.5, 4]), "empty": np.zeros((0, 2)), "nothing": None}
     chex.assert_trees_all_close(result.x, pack(np.array(0.0), rest), atol=1e-5)
 
 
 def test_no_variables_at_all():
     for x0 in (np.zeros(0), {}):
-        result = minimize(lambda x: 3.0, x0)
+        result = jax_sdprp.minimize(lambda x: 3.0, x0)
         assert (result.success, result.fun, result.nit) == (True, 3, 0)
 
 
