@@ -1,4 +1,4 @@
-"""The test suite's random and corrupted problems, in far greater number."""
+"""Random and corrupted problems, in far greater number than the tests take."""
 
 import argparse
 import itertools
@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.report import table
 from jax_sdprp import SDPRP, PaperSDPRP
-from tests.corruption import broken_promises
+from benchmarks.corruption import broken_promises
 
 
 def main() -> None:

@@ -1,12 +1,19 @@
 """Minimise a smooth function inside a box, in JAX."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from jax_sdprp.batch import minimize_batch
-from jax_sdprp.interop.optax import optax_sdprp
-from jax_sdprp.interop.scipy import scipy_method
+from jax_sdprp.derivatives.covariance import inverse_hessian
+from jax_sdprp.loop.storage import load_state, save_state
 from jax_sdprp.methods import SDPRP, PaperSDPRP
 from jax_sdprp.result import Result, Status
 from jax_sdprp.solve import minimize
 from jax_sdprp.stepping import init, step
+
+if TYPE_CHECKING:
+    from jax_sdprp.interop.optax import optax_sdprp
+    from jax_sdprp.interop.scipy.method import scipy_method
 
 __version__ = "0.1.0"
 
@@ -16,9 +23,25 @@ __all__ = [
     "Result",
     "Status",
     "init",
+    "inverse_hessian",
+    "load_state",
     "minimize",
     "minimize_batch",
     "optax_sdprp",
+    "save_state",
     "scipy_method",
     "step",
 ]
+
+# optax and SciPy's optimisers are slow to import, so these wait until they are asked for.
+_LAZY = {"optax_sdprp": "interop.optax", "scipy_method": "interop.scipy.method"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_LAZY[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_LAZY})

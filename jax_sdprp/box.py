@@ -52,6 +52,9 @@ class Box(NamedTuple):
         """Mask of the components that are strictly inside."""
         return (x > self.lower) & (x < self.upper)
 
+    def width(self) -> Vector:
+        return self.upper - self.lower
+
     def ahead(self, direction: Vector) -> Vector:
         """The bound that each component of `direction` points at; the lower one for zero."""
         return self.upper.where(direction > 0, self.lower)
@@ -67,18 +70,22 @@ class Box(NamedTuple):
     def residual(self, x: Vector, g: Vector) -> Vector:
         """|clip(-g, lower - x, upper - x)|, whose maximum is the optimality (eq. 32)."""
         # Clipping the step, not x - g, keeps a small gradient from vanishing beside a large x.
-        return abs(g).map(jnp.minimum, self.room(x, -g))
+        return abs(g).at_most(self.room(x, -g))
 
-    def active(self, x: Vector, g: Vector, tol: Array) -> tuple[Vector, Vector]:
-        """Masks of the variables that the lower and the upper bound hold, to within `tol`.
+    def held(self, x: Vector, g: Vector, tol: Array, reach: Vector) -> Vector:
+        """Mask of the variables that a bound holds.
 
-        A solve may stop just short of a bound that the gradient presses against, or on a bound
-        with a gradient that is only rounding. Both count as held.
+        A solve may stop within `reach` of a bound that the gradient presses against, or on a bound
+        with a gradient within `tol` of zero. Both count as held.
         """
 
-        def held(gap: Vector, push: Vector) -> Vector:
-            return (gap <= push.map(jnp.clip, 0, tol)) & (push >= -tol)
+        def holds(gap: Vector, push: Vector) -> Vector:
+            return (gap <= reach.where(push > 0)) & (push >= -tol)
 
-        below, above = held(x - self.lower, g), held(self.upper - x, -g)
-        below = below & ((g >= 0) | ~above)
-        return below, above & ~below
+        return holds(x - self.lower, g) | holds(self.upper - x, -g)
+
+    def sides(self, x: Vector, g: Vector, held: Vector) -> tuple[Vector, Vector]:
+        """Masks of the held variables at their lower bound, and at their upper."""
+        below, above = x - self.lower, self.upper - x
+        lower = (below < above) | ((below <= above) & (g >= 0))
+        return held & lower, held & ~lower

@@ -4,13 +4,11 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jax_sdprp.problem.variables import read_box
+from jax_sdprp.problem.variables import read_box, read_start
 from jax_sdprp.result import Result
-from jax_sdprp.vector import Vector
 
 try:
     from matplotlib import pyplot as plt
@@ -132,13 +130,15 @@ def active_set(
         The axes.
     """
     _check_drawable(result)
-    point, grad = Vector(result.x), Vector(result.grad)
-    box = read_box(lower, upper, point)
-    # `free` says which variables are held, to the solve's tolerance. This only tells the side.
-    sides = box.active(point, grad, jnp.array(jnp.inf, point.leaves[0].dtype))
-    x, free, low, high, below, above = (
-        np.asarray(tree.leaves[0]) for tree in (point, Vector(result.free), *box, *sides)
+    packing, point = read_start(result.x)
+    box = read_box(lower, upper, packing)
+    x, grad, free, low, high = (
+        np.asarray(jax.tree.leaves(tree)[0]) for tree in (point, result.grad, result.free, *box)
     )
+    # `free` says which variables are held. The gradient, or failing that x, tells the side.
+    below, above = x - low <= grad.clip(0), high - x <= (-grad).clip(0)
+    below &= (grad >= 0) | ~above
+    above &= ~below
     masks = (~free & below, ~free & above, ~free & ~below & ~above)
     held = {label: mask for label, mask in zip(_COLOURS, masks, strict=True) if mask.any()}
 

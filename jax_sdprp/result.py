@@ -57,8 +57,12 @@ _MESSAGES = {
     Status.RUNNING: "Still running. Call step again.",
 }
 _AT_START = (
-    " The start already met it, so no step was taken: if the objective is tiny, scale it up or "
-    "lower tol."
+    "The start already met it, so no step was taken: if the objective is tiny, scale it up, lower "
+    "tol, or leave tol=None."
+)
+CUT_SHORT = (
+    "The solve was cut short, by a limit or a stall, before x had settled, so x may be far from "
+    "the minimum. Raise the limit, check the gradient, or use float64."
 )
 _FLOAT32 = (
     " float32 resolves about 7 digits. For more, pass a float64 x0 after "
@@ -82,7 +86,16 @@ class History(NamedTuple):
     nfev: Array  # evaluations so far
 
 
-@jax.tree_util.register_dataclass
+class Constant(NamedTuple):
+    """A leaf of x that is not an array, such as a function. To JAX it is part of the structure."""
+
+    position: int
+    value: Any
+
+    def __hash__(self) -> int:
+        return self.position  # the value may have no hash
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """The outcome of a solve. It is a pytree, so under `vmap` every field gains the batch axis.
@@ -114,6 +127,8 @@ class Result:
     njev: Array
     free: PyTree
     history: History | None
+    _cut_short: Array | None = None  # with tol=None: whether it met 1e-5, but had not settled
+    _constants: tuple[Any, tuple[Constant, ...]] | None = None  # with the structure of x
 
     @property
     def message(self) -> str:
@@ -121,14 +136,16 @@ class Result:
         if not _is_concrete(self.status):
             return "The status is not known while tracing. Read the message outside jit or vmap."
         status, nit = np.asarray(self.status), np.asarray(self.nit)
-        single = any(leaf.dtype == np.float32 for leaf in jax.tree.leaves((self.x, self.fun)))
+        single = any(leaf.dtype == np.float32 for leaf in jax.tree.leaves((self.grad, self.fun)))
+        remarkable, remark = nit == 0, _AT_START
+        if self._cut_short is not None:
+            remarkable, remark = np.asarray(self._cut_short), CUT_SHORT
         lines = []
         for code in map(Status, np.unique(status)):
             lanes = status == code
             line = _MESSAGES[code]
-            if code is Status.CONVERGED and (nit[lanes] == 0).any():
-                some = f" In {np.sum(nit[lanes] == 0)} of them: " if status.ndim else " "
-                line += some + _AT_START.lstrip()
+            if code is Status.CONVERGED:
+                line += _remark(lanes & remarkable, remark)
             if single and code in _LIMITED_BY_PRECISION:
                 line += _FLOAT32
             lines.append(f"{lanes.sum()} of {status.size}: {line}" if status.ndim else line)
@@ -151,6 +168,40 @@ class Result:
         return "\n".join([title, *(f"  {name:<11}{text}" for name, text in rows.items())])
 
 
+_CHILDREN = [field.name for field in dataclasses.fields(Result)][:-1]
+
+
+def _flatten(result: Result) -> tuple[list[tuple[Any, Any]], Any]:
+    children = {name: getattr(result, name) for name in _CHILDREN}
+    children["x"] = _with_constants(result.x, result._constants, present=False)
+    keyed = [(jax.tree_util.GetAttrKey(name), child) for name, child in children.items()]
+    return keyed, result._constants
+
+
+def _unflatten(constants: Any, children: Any) -> Result:
+    x, *rest = children
+    return Result(_with_constants(x, constants, present=True), *rest, constants)  # type: ignore[call-arg]
+
+
+def _with_constants(x: PyTree, constants: Any, present: bool) -> PyTree:
+    if constants is None:
+        return x
+    structure, entries = constants
+    leaves = structure.flatten_up_to(x)
+    for position, value in entries:
+        leaves[position] = value if present else None
+    return structure.unflatten(leaves)
+
+
+jax.tree_util.register_pytree_with_keys(Result, _flatten, _unflatten)
+
+
+def _remark(lanes: np.ndarray, text: str) -> str:
+    if not lanes.any():
+        return ""
+    return f" In {lanes.sum()} of them: {text}" if lanes.ndim else f" {text}"
+
+
 def _is_concrete(array: Any) -> bool:
     if isinstance(array, jax.core.Tracer):
         return False
@@ -168,6 +219,10 @@ def _range(array: Any) -> str:
     return low if low == high else f"{low} to {high}"
 
 
+def _is_number(leaf: Any) -> bool:
+    return isinstance(getattr(leaf, "dtype", None), np.dtype) and not isinstance(leaf, type)
+
+
 def _outline(tree: PyTree) -> str:
     """Small leaves in full and large ones by shape, on one short line."""
 
@@ -176,6 +231,6 @@ def _outline(tree: PyTree) -> str:
             return f"{leaf.dtype}[{', '.join(map(str, leaf.shape))}]"
         return " ".join(np.array2string(np.asarray(leaf), precision=6, separator=", ").split())
 
-    paths = jax.tree.leaves_with_path(tree)
+    paths = [(path, leaf) for path, leaf in jax.tree.leaves_with_path(tree) if _is_number(leaf)]
     parts = [f"{jax.tree_util.keystr(path)} {show(leaf)}".strip() for path, leaf in paths[:4]]
     return "; ".join(parts + [f"and {len(paths) - 4} more leaves"] * (len(paths) > 4))

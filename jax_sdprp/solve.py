@@ -6,10 +6,11 @@ from typing import Any
 import jax
 from jax.typing import ArrayLike
 
-from jax_sdprp import observe
-from jax_sdprp.implicit import differentiable
+from jax_sdprp.compiling import cache, keys
+from jax_sdprp.derivatives.implicit import differentiable
+from jax_sdprp.loop import driver, observe
 from jax_sdprp.methods import SDPRP, PaperSDPRP
-from jax_sdprp.problem.inputs import Functions, Start, read_functions, read_problem
+from jax_sdprp.problem.inputs import Problem, Start, read_problem, read_region
 from jax_sdprp.problem.settings import check_callable, history_length
 from jax_sdprp.result import Result
 from jax_sdprp.vector import PyTree, vary_like
@@ -45,13 +46,16 @@ def minimize(
 
     Args:
         fun: The objective, written with JAX. It is evaluated only inside the box.
-        x0: The start: any pytree of real arrays. A list of plain numbers is one vector.
-        lower: None, a scalar, an array, or a pytree (or prefix) of those. ±inf is no bound.
+        x0: The start: any pytree of real arrays. A list of plain numbers is one vector. Leaves
+            that are not numbers, and what a model does not count as a parameter, pass through.
+        lower: None, a scalar, an array, or a pytree (or prefix) of those. ±inf is no bound,
+            and so is a key that a dict leaves out.
         upper: Like `lower`.
         args: Further arguments of `fun`. New values of the same shapes compile nothing.
         method: `SDPRP()` by default, or `PaperSDPRP()`.
-        tol: Success means `optimality <= tol`. With None it is 1e-5, and a solve that rounding
-            demonstrably stops short of that succeeds too, as `Status.WORKING_PRECISION`.
+        tol: Success means `optimality <= tol`. With None, the optimality must meet 1e-5 and x must
+            have settled, in whatever units; and a solve that rounding demonstrably stops short of
+            1e-5 succeeds too, as `Status.WORKING_PRECISION`.
         max_steps: The most iterations to accept.
         max_evals: The most evaluations of `fun`.
         has_aux: Whether `fun` returns `(value, aux)`.
@@ -60,16 +64,21 @@ def minimize(
         callback: Called on the host with a `Result` for each accepted iterate.
         progress: Whether to show a progress bar.
     """
-    start = read_problem(x0, lower, upper, tol, max_steps, max_evals)
-    functions = read_functions(fun, args, method, has_aux, value_and_grad, start.x0)
+    packing, start = read_region(x0, lower, upper, tol, max_steps, max_evals)
+    problem = read_problem(fun, args, method, has_aux, value_and_grad, packing, vary_like(start.x0, start))
     if callback is not None:
         check_callable(callback, "callback")
-    length = history_length(start.limits.max_steps) if history else None
-    return functions.call(_solve, start, observe.Observers(length, callback, bool(progress)))
+    observers = observe.Observers(
+        None if callback is None else packing,
+        None if callback is None else keys.HostFunction(callback),
+        history_length(start.limits.max_steps) if history else None,
+        bool(progress),
+    )
+    if cache.is_direct() and not observers:
+        return packing.result(driver.solve(problem, start))
+    return packing.result(cache.call(_solve, problem, start, observers))
 
 
-def _solve(inputs: tuple[Functions, Start, observe.Observers]) -> Result:
-    functions, start, observers = inputs
-    problem = functions.trace(vary_like(start.x0, start))
-    result = observe.solve(*jax.lax.stop_gradient((problem, start)), observers)
+def _solve(problem: Problem, start: Start, observers: observe.Observers) -> Result:
+    result = observe.solve(*jax.lax.stop_gradient((problem, start, observers)))
     return differentiable(problem, start, result)

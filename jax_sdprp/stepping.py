@@ -1,16 +1,18 @@
 """`init` and `step`: the solve one iteration at a time, for people who own their loop."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
 from jax.typing import ArrayLike
 
-from jax_sdprp import loop
-from jax_sdprp.methods import SDPRP, PaperSDPRP
+from jax_sdprp.compiling import cache
+from jax_sdprp.loop import driver
+from jax_sdprp.loop.storage import FORMAT, UserState
+from jax_sdprp.methods import SDPRP, PaperSDPRP, choice_of
 from jax_sdprp.problem.arrays import known
-from jax_sdprp.problem.inputs import Functions, Start, read_functions, read_problem
-from jax_sdprp.state import FORMAT_VERSION, State
+from jax_sdprp.problem.inputs import read_problem, read_region
 from jax_sdprp.vector import PyTree, vary_like
 
 
@@ -27,7 +29,7 @@ def init(
     max_evals: ArrayLike = 20_000,
     has_aux: bool = False,
     value_and_grad: bool = False,
-) -> State:
+) -> UserState:
     """Evaluate the start, and return the state for `step`. The arguments are `minimize`'s.
 
     The state is a pytree of arrays, and holds the bounds, the tolerance and the limits. Read its
@@ -42,48 +44,43 @@ def init(
     >>> print(state.x, state.result.success)
     2.0 True
     """
-    start = read_problem(x0, lower, upper, tol, max_steps, max_evals)
-    return read_functions(fun, args, method, has_aux, value_and_grad, start.x0).call(_init, start)
+    packing, start = read_region(x0, lower, upper, tol, max_steps, max_evals)
+    problem = read_problem(fun, args, method, has_aux, value_and_grad, packing, vary_like(start.x0, start))
+    return UserState.new(driver.step(problem, driver.begin(problem, start), 0), packing)
 
 
 def step(
     fun: Callable[..., Any],
-    state: State,
+    state: UserState,
     *,
     args: Any = (),
     method: SDPRP | PaperSDPRP | None = None,
     has_aux: bool = False,
     value_and_grad: bool = False,
-) -> State:
+) -> UserState:
     """Take one iteration of `minimize`. A state that is done comes back unchanged.
 
     Pass the `fun`, `args`, `method`, `has_aux` and `value_and_grad` that `init` had.
     """
-    if not isinstance(state, State):
+    if not isinstance(state, UserState):
         raise TypeError(f"state must come from init or step, but it is a {type(state).__name__}.")
     version = known(state.version)
-    if version is not None and (version != FORMAT_VERSION).any():
+    if version is not None and (version != FORMAT).any():
         raise ValueError(
-            f"state has format version {version}, but this release reads {FORMAT_VERSION}."
+            f"state has format version {version}, but this release's is {FORMAT}. Open an older "
+            "file with load_state."
         )
-    functions = read_functions(fun, args, method, has_aux, value_and_grad, state.point.x)
-    return functions.call(_step, state)
-
-
-def _init(inputs: tuple[Functions, Start]) -> State:
-    functions, start = inputs
-    problem = functions.trace(vary_like(start.x0, start))
-    return loop.resume(problem, loop.begin(problem, start), nit=0)
-
-
-def _step(inputs: tuple[Functions, State]) -> State:
-    functions, state = inputs
-    problem = functions.trace(state.point.x)
-    expected = problem.method.blank(state.point.x, problem.objective.dtype)
-    if _layout(state.course.own) != _layout(expected):
+    solver, pairs = state.solver, getattr(choice_of(state.solver.method_state), "memory", 0)
+    problem = read_problem(fun, args, method, has_aux, value_and_grad, state.packing, solver.x, pairs)
+    dtype, layout = problem.objective.dtype, _layout(solver.method_state)
+    expected = cache.remember(
+        (step, problem.choice, dtype, _layout(solver.x)),
+        lambda: _layout(jax.eval_shape(lambda x: problem.method.init(x, dtype), solver.x)),
+    )
+    if layout != expected:
         raise ValueError("state was made for another method or dtype. Pass step what init had.")
-    return loop.resume(problem, state, nit=state.nit + 1)
+    return dataclasses.replace(state, solver=driver.step(problem, solver, 1))
 
 
 def _layout(tree: PyTree) -> Any:
-    return jax.tree.structure(tree), [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(tree)]
+    return jax.tree.structure(tree), *((a.shape, a.dtype) for a in jax.tree.leaves(tree))

@@ -1,13 +1,13 @@
-"""Arithmetic on pytrees, leaf by leaf, so that formulas read as they do on paper."""
+"""Arithmetic on the variables, array by array, so that formulas read as they do on paper."""
 
-import dataclasses
 import functools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 PyTree = Any
@@ -21,16 +21,13 @@ def _binary(op: Callable[[Any, Any], Any]) -> Callable[["Vector", Any], "Vector"
     return lambda left, right: left.map(op, right)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
 class Vector:
-    """A pytree with elementwise operators. Each leaf keeps its dtype and its sharding."""
+    """Arrays with elementwise operators. Each keeps its dtype and its sharding."""
 
-    tree: PyTree
+    __slots__ = ("leaves",)
 
-    @property
-    def leaves(self) -> list[Array]:
-        return jax.tree.leaves(self.tree)
+    def __init__(self, leaves: Iterable[Any]) -> None:
+        self.leaves = tuple(leaves)
 
     @property
     def size(self) -> int:
@@ -38,22 +35,29 @@ class Vector:
 
     def map(self, fn: Callable[..., Any], *others: Any) -> "Vector":
         """Apply `fn` to matching leaves. A scalar among `others` takes each leaf's dtype."""
-        leaves, structure = jax.tree.flatten(self.tree)
         columns = [
             other.leaves
             if isinstance(other, Vector)
-            else [jnp.asarray(other).astype(leaf.dtype) for leaf in leaves]
+            else [_scalar(other, leaf.dtype) for leaf in self.leaves]
             for other in others
         ]
-        return Vector(
-            jax.tree.unflatten(structure, [fn(*row) for row in zip(leaves, *columns, strict=True)])
-        )
+        return Vector(fn(*row) for row in zip(self.leaves, *columns, strict=True))
 
     def where(self, condition: "Vector | Array", otherwise: Any = 0) -> "Vector":
         """This vector where `condition` holds, and `otherwise` elsewhere."""
         if isinstance(condition, Vector):
             return self.map(lambda a, c, b: jnp.where(c, a, b), condition, otherwise)
         return self.map(lambda a, b: jnp.where(condition, a, b), otherwise)
+
+    def at_least(self, floor: Any) -> "Vector":
+        return self.map(jnp.maximum, floor)
+
+    def at_most(self, ceiling: Any) -> "Vector":
+        return self.map(jnp.minimum, ceiling)
+
+    def indicator(self, like: "Vector") -> "Vector":
+        """This mask as ones and zeros, with the dtypes of `like`."""
+        return self.map(lambda mask, leaf: mask.astype(leaf.dtype), like)
 
     def full(self, value: Any, dtype: Any = None) -> "Vector":
         return self.map(lambda leaf: full_like(leaf, value, dtype))
@@ -81,6 +85,15 @@ class Vector:
     __le__ = _binary(operator.le)
     __gt__ = _binary(operator.gt)
     __ge__ = _binary(operator.ge)
+
+
+jax.tree_util.register_pytree_node(
+    Vector, lambda vector: (vector.leaves, None), lambda _, leaves: Vector(leaves)
+)
+
+
+def _scalar(value: Any, dtype: Any) -> Any:
+    return value.astype(dtype) if isinstance(value, jax.Array) else np.asarray(value, dtype)
 
 
 def divide(numerator: Any, denominator: Array, otherwise: Any = 0) -> Array:

@@ -44,3 +44,19 @@ def float32():
     """JAX's default: x64 is off."""
     with jax.enable_x64(False):
         yield
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an entry whenever XLA compiles."""
+    events = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            events.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    jax.jit(lambda: 0)()
+    assert events.pop()
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jax_sdprp import SDPRP, PaperSDPRP, Status, minimize, minimize_batch
-from tests.support import known_qp, quadratic, stack
+from benchmarks.random_problems import known_qp, stack
+from tests.support import quadratic
 
 
 @pytest.mark.parametrize(("method", "lanes"), [(SDPRP(), 7), (SDPRP(0), 100), (PaperSDPRP(), 1)])

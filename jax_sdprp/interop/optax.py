@@ -1,5 +1,6 @@
 """`optax_sdprp`: the solver as an optax transformation, one iteration an update."""
 
+import dataclasses
 import inspect
 import math
 from collections.abc import Callable
@@ -11,16 +12,18 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jax_sdprp import loop
 from jax_sdprp.box import Box
-from jax_sdprp.interop.ask_tell import stand_in
+from jax_sdprp.compiling import cache
 from jax_sdprp.interop.checksum import checksum
-from jax_sdprp.methods import SDPRP, PaperSDPRP
-from jax_sdprp.problem.inputs import Functions, Start, read_functions, read_limits
+from jax_sdprp.loop import core, driver
+from jax_sdprp.loop.state import State
+from jax_sdprp.loop.storage import UserState
+from jax_sdprp.methods import SDPRP, PaperSDPRP, choice_of
+from jax_sdprp.problem.arrays import cast
+from jax_sdprp.problem.inputs import Problem, Start, read_problem, with_method
 from jax_sdprp.problem.objective import Objective
-from jax_sdprp.problem.settings import check_callable
+from jax_sdprp.problem.settings import check_callable, read_limits
 from jax_sdprp.problem.variables import read_box, read_start
-from jax_sdprp.state import State
 from jax_sdprp.vector import PyTree, Vector, every, max_norm, vary_like
 
 PARAMS_ULPS = 4.0  # parameters this near to where the last update sent them have not been moved
@@ -33,9 +36,9 @@ class OptaxState(NamedTuple):
     count: Array  # type: ignore[assignment]  # optax's name, though tuples have such a method
     value: Array
     grad: PyTree
-    solver: State  # its iterate is exact, where params + updates is rounded
-    landing: Vector  # params + updates
-    data: Array  # a checksum of the arrays that the objective read
+    solver: UserState  # its iterate is exact, where params + updates is rounded
+    landing: PyTree  # params + updates
+    data: Array  # a checksum of the objective's code, and of the arrays that it read
     peaks: Array  # the largest |f| and |g| so far, which set the scale of their rounding
 
     @property
@@ -74,33 +77,64 @@ def optax_sdprp(
     [1.  1.5]
     """
 
-    def read(params: PyTree) -> Start:
-        # To optax a list of numbers is a pytree, not a vector.
+    def read(params: PyTree) -> tuple[Any, Vector]:
+        # To optax a list of numbers is a pytree, not a vector, and every leaf is a parameter.
         arrays = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), params)
-        x = read_start(arrays, "params")
-        return Start(x, read_box(lower, upper, x), read_limits(tol, math.inf, math.inf))
+        return read_start(arrays, "params", whole=True)
+
+    def region(packing: Any, x: Vector) -> Start:
+        return Start(x, read_box(lower, upper, packing), read_limits(tol, math.inf, math.inf))
 
     def init(params: PyTree) -> OptaxState:
-        start = read(params)
-        return read_functions(_call, (), method, False, False, start.x0).call(_init, start)
+        packing, x = read(params)
+        objective = Objective.absent(*packing.plan.dtypes)
+        solver = driver.begin(with_method(objective, method, packing, x), region(packing, x))
+        # An infinite value tells `value_and_grad_from_state` that there is none yet.
+        value, peaks = jnp.full((), jnp.inf, objective.dtype), jnp.zeros(2, objective.dtype)
+        grad, landing = packing.tree(solver.gradient), jax.tree.map(jnp.asarray, packing.tree(x))
+        return OptaxState(jnp.int32(0), value, grad, UserState.new(solver, packing), landing, checksum([]), peaks)
 
     def update(
         updates: PyTree,
         state: Any,
         params: PyTree = None,
         *,
-        value: ArrayLike,
-        grad: PyTree,
-        value_fn: Callable[..., ArrayLike],
+        value: ArrayLike | None = None,
+        grad: PyTree = None,
+        value_fn: Callable[..., ArrayLike] | None = None,
         **extra_args: Any,
     ) -> tuple[PyTree, OptaxState]:
         del updates  # the direction comes from the objective's own gradient
         if params is None:
             raise TypeError("params is None, but optax_sdprp needs it: update(g, state, params).")
+        if value_fn is None:
+            raise TypeError(
+                "optax_sdprp searches along a line, so it needs the objective itself: call "
+                "update(grad, state, params, value=value, grad=grad, value_fn=loss). If a library "
+                "calls update for you, have it pass these on, or call jax_sdprp.minimize instead."
+            )
         check_callable(value_fn, "value_fn")
-        start, args = read(params), (value_fn, _accepted(value_fn, extra_args))
-        functions = read_functions(_call, args, method, False, False, start.x0)
-        return functions.call(_update, start, state, value, Vector(grad))
+        solver, packing = state.solver.solver, state.solver.packing
+
+        def pack(tree: PyTree) -> Vector:
+            return packing.pack(list(map(cast, map(jnp.asarray, packing.variables(tree)), packing.plan.dtypes)))
+
+        own, x = read(params)
+        start = region(packing, packing.pack(own.split(x)) if own.plan != packing.plan else x)
+        args, pairs = (value_fn, _accepted(value_fn, extra_args)), getattr(choice_of(solver.method_state), "memory", 0)
+        problem = read_problem(_call, args, method, False, False, packing, vary_like(start.x0, start), pairs)
+        given = None if value is None or grad is None else (value, pack(grad))
+        last = _Last(solver, pack(state.landing), state.data, state.peaks)
+        change, new = cache.call(_update, problem, start, last, given)
+        return packing.tree(change), OptaxState(
+            jnp.asarray(optax.safe_increment(state.count)),
+            new.solver.f,
+            packing.tree(new.solver.gradient),
+            dataclasses.replace(state.solver, solver=new.solver),
+            packing.tree(new.landing),
+            new.data,
+            new.peaks,
+        )
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
 
@@ -126,65 +160,48 @@ def _widest(params: PyTree) -> Any:
     return max((leaf.dtype for leaf in jax.tree.leaves(params)), key=lambda dtype: dtype.itemsize)
 
 
-def _init(inputs: tuple[Functions, Start]) -> OptaxState:
-    functions, start = inputs
-    x, dtype = start.x0, _widest(start.x0)
-    solver = loop.begin(stand_in(functions.choices.method, x, dtype), start)
-    # An infinite value tells `value_and_grad_from_state` that there is none yet.
-    value, peaks = jnp.full((), jnp.inf, dtype), jnp.zeros(2, dtype)
-    return OptaxState(jnp.int32(0), value, x.full(0).tree, solver, x, checksum([]), peaks)
+class _Last(NamedTuple):
+    """What the last update left, in the solver's terms."""
+
+    solver: State
+    landing: Vector
+    data: Array
+    peaks: Array
 
 
-def _update(
-    inputs: tuple[Functions, Start, OptaxState, Array, Vector],
-) -> tuple[PyTree, OptaxState]:
-    functions, start, state, value, grad = inputs
-    params = start.x0
-    problem = functions.trace(vary_like(params, start))
-    data = checksum(problem.objective.params)
+def _update(problem: Problem, start: Start, last: _Last, given: Any) -> tuple[Vector, _Last]:
+    params, objective = start.x0, problem.objective
+    data = checksum(objective.params) + objective.traced.code.checksum
 
     def equal(old: Vector, new: Vector) -> Array:
         return every(old.map(jnp.equal, new))
 
-    in_place = every(abs(params - state.landing) <= params.ulp() * PARAMS_ULPS)
-    same_box = jnp.all(jnp.stack(list(map(equal, state.solver.box, start.box))))
-    usable = in_place & same_box & (state.solver.nfev > 0)
-    usable &= _same_objective(problem.objective, state, usable, data != state.data, value, grad)
-    solver = jax.lax.cond(usable, lambda: state.solver, lambda: loop.begin(problem, start))
-    solver = loop.resume(problem, solver, nit=solver.nit + 1)
+    in_place = every(abs(params - last.landing) <= params.ulp() * PARAMS_ULPS)
+    same_box = jnp.all(jnp.stack(list(map(equal, last.solver.box, start.box))))
+    usable = in_place & same_box & (last.solver.nfev > 0)
+    usable &= _same_objective(objective, last, usable, data != last.data, given)
+    solver = jax.lax.cond(usable, lambda: last.solver, lambda: core.begin(problem, start))
+    solver = driver.resume(problem, solver, nit=solver.nit + 1)
 
-    x, f, g, _ = solver.point
-    updates = _towards(x, params, start.box)
-    sizes = _sizes(f, g)
-    peaks = jnp.maximum(state.peaks, jnp.where(jnp.isfinite(sizes), sizes, 0))
-    count = optax.safe_increment(state.count)
-    return updates.tree, OptaxState(
-        jnp.asarray(count), f, g.tree, solver, params + updates, data, peaks
-    )
+    updates, sizes = _towards(solver.x, params, start.box), _sizes(solver.f, solver.gradient)
+    peaks = jnp.maximum(last.peaks, jnp.where(jnp.isfinite(sizes), sizes, 0))
+    return updates, _Last(solver, params + updates, data, peaks)
 
 
-def _same_objective(
-    objective: Objective,
-    state: OptaxState,
-    usable: Array,
-    new_data: Array,
-    value: Array,
-    grad: Vector,
-) -> Array:
+def _same_objective(objective: Objective, last: _Last, usable: Array, new_data: Array, given: Any) -> Array:
     """Whether the objective still has the value and gradient that the solver remembers."""
-    x, f, g, _ = state.solver.point
+    x, f, g, _ = last.solver.point
 
     def evaluated() -> tuple[Array, Vector]:
         evaluation = objective(x)
         return evaluation.f, evaluation.gradient()
 
-    def given() -> tuple[Array, Vector]:
-        like_g = g.map(lambda leaf, new: jnp.asarray(new, leaf.dtype), grad)
-        return jnp.asarray(value, f.dtype).reshape(()), like_g
+    def as_given() -> tuple[Array, Vector]:
+        return (f, g) if given is None else (jnp.asarray(given[0], f.dtype).reshape(()), given[1])
 
     # `value_and_grad_from_state` only echoes the state, so it cannot report a change.
-    new_f, new_g = jax.lax.cond(usable & (new_data | state.done), evaluated, given)
-    scale = jnp.where(new_data, _sizes(f, g), state.peaks)
+    new_f, new_g = jax.lax.cond(usable & (new_data | last.solver.done), evaluated, as_given)
+    scale = jnp.where(new_data, _sizes(f, g), last.peaks)
     return jnp.all(_sizes(new_f - f, new_g - g) <= OBJECTIVE_ULPS * objective.eps * scale)
 
 

@@ -6,18 +6,26 @@ from jax_sdprp.methods.base import Method
 from jax_sdprp.methods.conjugate import Conjugate
 from jax_sdprp.methods.memory import LimitedMemory
 from jax_sdprp.methods.paper import Backtracking, PaperSDPRP
-from jax_sdprp.methods.projected import SDPRP, Projected, pairs
-from jax_sdprp.vector import Vector
+from jax_sdprp.methods.projected import SDPRP, Projected, pairs_for
+from jax_sdprp.vector import PyTree, Vector
+
+__all__ = ["SDPRP", "PaperSDPRP", "build", "choice_of", "pairs_for"]
 
 
 def build(
     choice: SDPRP | PaperSDPRP,
-    size: int,
     eps: float,
     precondition: Callable[[Vector], Vector] | None = None,
 ) -> Method:
-    """The method that the user's choice stands for, on `size` variables at precision `eps`."""
+    """The method that the user's choice stands for, at precision `eps`."""
     if isinstance(choice, PaperSDPRP):
         return Backtracking(choice)
-    count = pairs(choice.memory, size)
+    count = int(choice.memory)
     return Projected(LimitedMemory(count, precondition) if count else Conjugate(precondition), eps)
+
+
+def choice_of(method_state: PyTree) -> SDPRP | PaperSDPRP:
+    """A choice whose method has a state like this."""
+    if not hasattr(method_state, "formula"):
+        return PaperSDPRP()
+    return SDPRP(method_state.formula.w.shape[-1] if hasattr(method_state.formula, "w") else 0)

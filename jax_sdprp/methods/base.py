@@ -7,68 +7,72 @@ from jax import Array
 from jax_sdprp.box import Box, Point
 from jax_sdprp.vector import PyTree, Vector
 
+FIRST_STEP = 0.1  # of the variables' own size; larger ones strand more of NIST's fits on plateaus
 
-class Course(NamedTuple):
-    """Where a method is heading: its next trial point is clip(x + length · direction)."""
+
+class Line(NamedTuple):
+    """The line that a method is searching: its next trial point is clip(x + step_size · direction)."""
 
     direction: Vector
-    length: Array
+    step_size: Array
     free: Vector
-    own: PyTree  # whatever else the method carries
+    method_state: PyTree
 
 
-class Verdict(NamedTuple):
-    accept: Array
-    finite: Array  # whether the trial's value and gradient are
-    long: Array  # whether its step is too long to come of rounding, and so is progress in itself
-    notes: PyTree  # for `turn` or `retry`
+class Trial(NamedTuple):
+    """A trial point x + Δ, in the few numbers that a line search needs."""
+
+    f: Array
+    finite: Array  # whether the value and the gradient g⁺ are
+    predicted: Array  # g·Δ
+    achieved: Array  # g⁺·Δ
+    interior: Array  # g⁺·Δ over the variables that no bound has stopped
+    stride: Array  # the largest change in a variable, relative to its size
+
+
+class Step(NamedTuple):
+    """An accepted trial."""
+
+    old: Point
+    new: Point
+    trial: Trial
+    size: Vector  # of each variable, in its own units; zero if it has never been anything else
+    restart: Array  # whether there was no step, and the past is to be forgotten
+    frozen: Vector | None  # variables that must stay where they are
 
 
 class Method(Protocol):
     """A direction and a line search. The loop evaluates, counts and stops."""
 
     @property
-    def recovers(self) -> bool:
-        """Whether a fresh start from the same point may follow a failed search."""
+    def can_restart(self) -> bool:
+        """Whether a restart from the same point may follow a failed search."""
 
-    def blank(self, x: Vector, dtype: Any) -> PyTree:
-        """A placeholder for `Course.own`, with its shapes and dtypes."""
+    def init(self, x: Vector, dtype: Any) -> PyTree:
+        """`Line.method_state` before the first evaluation."""
 
-    def wants_gradient(self, course: Course, point: Point, f: Array) -> Array | bool:
-        """Whether a trial with value `f` needs its gradient."""
+    def wants_gradient(self, line: Line, f: Array, trial_f: Array) -> Array | bool:
+        """Whether a trial with this value needs its gradient."""
 
-    def judge(self, course: Course, point: Point, trial: Point, box: Box) -> Verdict:
-        """Whether to accept a trial."""
+    def accepts(self, line: Line, f: Array, trial: Trial) -> tuple[Array, PyTree]:
+        """Whether to accept a trial, and findings for one of the next two."""
 
-    def turn(
-        self,
-        course: Course,
-        notes: PyTree,
-        old: Point,
-        new: Point,
-        box: Box,
-        fresh: Array,
-        frozen: Vector | None,
-    ) -> Course:
-        """The course from an accepted point. If `fresh`, forget the past. `frozen` stays put."""
+    def next_direction(self, line: Line, findings: PyTree, step: Step, box: Box) -> Line:
+        """The line from an accepted point."""
 
-    def retry(self, course: Course, notes: PyTree, x: Vector, box: Box) -> tuple[Course, Array]:
-        """After a rejected trial: the course to the next, and whether to give up."""
+    def next_step_size(self, line: Line, findings: PyTree, x: Vector, box: Box) -> tuple[Line, Array]:
+        """After a rejected trial: the line with the next, and whether the search has failed."""
 
-    def redirect(self, course: Course, point: Point, step: Vector, condition: Array) -> Course:
-        """If `condition` holds, a new search with this first step. It holds only if `recovers`."""
+    def search_along(self, line: Line, f: Array, direction: Vector) -> Line:
+        """A new line search, whose first trial is this step."""
 
 
 class Move(NamedTuple):
     """An accepted step, as a direction formula sees it. The caller masks the new direction."""
 
-    x: Vector
-    g: Vector
-    g_old: Vector
-    step: Vector  # the change in x
-    direction: Vector  # the direction that was searched
-    length: Array  # how far along it
-    predicted: Array  # g_old·step
+    step: Step
+    line: Line  # that was searched
     free: Vector  # the free set at the new point
-    fresh: Array  # whether there is no step, and the past is to be forgotten
+    unit: Vector  # the size to assume for a variable that has none
+    bend: Array  # the curvature at the end of the step, over its mean along it
     eps: float

@@ -7,9 +7,9 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jax_sdprp.methods.base import Move
-from jax_sdprp.methods.direction import three_term
-from jax_sdprp.methods.search import Wolfe
+from jax_sdprp.methods.base import FIRST_STEP, Move
+from jax_sdprp.methods.three_term import three_term
+from jax_sdprp.methods.line_search import Wolfe
 from jax_sdprp.vector import Vector, divide, reduce
 
 MAX_STRETCH = 10.0  # a first trial is at most this many times the last accepted length
@@ -26,28 +26,29 @@ class Conjugate:
 
     wolfe: ClassVar = Wolfe(downhill=0.2, uphill=0.2)  # conjugacy needs a close search
 
-    def blank(self, x: Vector, dtype: Any) -> _Scales:
+    def init(self, x: Vector, dtype: Any) -> _Scales:
         return _Scales(jnp.ones((), dtype), jnp.zeros((), dtype))
 
     def direction(self, scales: _Scales, move: Move) -> tuple[Vector, _Scales]:
-        unit = jnp.where(move.fresh, 0, scales.unit)
-        g, g_old, s, free = move.g, move.g_old, move.direction, move.free
+        step, s, free = move.step, move.line.direction, move.free
+        g, g_old, unit = step.new.g, step.old.g, jnp.where(step.restart, 0, scales.unit)
         mg, mg_old = g, g_old
         if self.precondition is not None:
             mg, mg_old = self.precondition(g.where(free)), self.precondition(g_old.where(free))
 
         # Masking the products, and not the vectors, spares XLA from storing masked copies.
         products = [g * unit * mg, g * unit * mg_old, g * unit * s, g_old * unit * mg_old]
-        g_mg, g_mg_old, g_s, old_old, g_peak, mg_peak = reduce(
-            unit.dtype, [v.where(free) for v in products], [abs(v).where(free) for v in (g, mg)]
+        peaks = g, mg, step.new.x.where(step.size > 0, move.unit)
+        g_mg, g_mg_old, g_s, old_old, g_peak, mg_peak, size = reduce(
+            unit.dtype, [v.where(free) for v in products], [abs(v).where(free) for v in peaks]
         )
         g_my = g_mg - g_mg_old
 
         # Aim for the decrease that the last step predicted.
-        last = move.length * scales.stretch
-        stretch = jnp.minimum(divide(-move.predicted * unit, g_mg), MAX_STRETCH * last)
-        conjugate = ~move.fresh & (stretch > 0) & (g_my > 0)
-        stretch = jnp.where(stretch > 0, stretch, divide(1, mg_peak))
+        last = move.line.step_size * scales.stretch
+        stretch = jnp.minimum(divide(-step.trial.predicted * unit, g_mg), MAX_STRETCH * last)
+        conjugate = ~step.restart & (stretch > 0) & (g_my > 0)
+        stretch = jnp.where(stretch > 0, stretch, divide(FIRST_STEP * jnp.where(size > 0, size, 1), mg_peak))
         denominator = jnp.where(conjugate, old_old, 0)
         # s is `scales.stretch` times the last direction, which the denominator takes back out.
         d = three_term(mg, mg - mg_old, s, g_my, g_s, denominator * scales.stretch)

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jax_sdprp.box import Box, Point
-from jax_sdprp.methods.base import Course, Verdict
-from jax_sdprp.methods.direction import three_term
+from jax_sdprp.box import Box
+from jax_sdprp.methods.base import Line, Step, Trial
+from jax_sdprp.methods.three_term import three_term
 from jax_sdprp.vector import Vector, divide, every, max_norm, reduce
 
 
@@ -49,7 +49,7 @@ class PaperSDPRP:
             object.__setattr__(self, name, float(value))
 
 
-class _Own(NamedTuple):
+class _State(NamedTuple):
     subspace: Vector  # the direction of eq. 9, before ξ scales it
     radius: Array  # a = b of eq. 7
     reach: Array  # ‖d‖₂
@@ -61,51 +61,41 @@ class Backtracking:
     """`PaperSDPRP` as a `Method`."""
 
     constants: PaperSDPRP
-    recovers: bool = False
+    can_restart: bool = False
 
-    def blank(self, x: Vector, dtype: Any) -> _Own:
-        return _Own(x.full(0), jnp.zeros((), dtype), jnp.zeros((), dtype), jnp.array(True))
+    def init(self, x: Vector, dtype: Any) -> _State:
+        return _State(x.full(0), jnp.zeros((), dtype), jnp.zeros((), dtype), jnp.array(True))
 
-    def wants_gradient(self, course: Course, point: Point, f: Array) -> Array:
-        distance = course.length * course.own.reach
-        return jnp.isfinite(f) & (f <= point.f - self.constants.delta * distance**2)  # eq. 18
+    def wants_gradient(self, line: Line, f: Array, trial_f: Array) -> Array:
+        distance = line.step_size * line.method_state.reach
+        return jnp.isfinite(trial_f) & (trial_f <= f - self.constants.delta * distance**2)  # eq. 18
 
-    def judge(self, course: Course, point: Point, trial: Point, box: Box) -> Verdict:
+    def accepts(self, line: Line, f: Array, trial: Trial) -> tuple[Array, Array]:
         # ξ = 0 makes a step of zero, which eq. 18 accepts. Then y = 0, and eq. 9 gives -g. Only if
         # that cannot move either has the method stalled.
-        stuck = course.own.steepest & (max_norm(trial.x - point.x, point.f.dtype) == 0)
-        finite = jnp.isfinite(trial.f) & every(abs(trial.g) < jnp.inf)
-        accept = ~stuck & finite & self.wants_gradient(course, point, trial.f)
-        return Verdict(accept, finite, jnp.array(False), stuck)
+        stuck = line.method_state.steepest & (trial.stride == 0)
+        return ~stuck & trial.finite & self.wants_gradient(line, f, trial.f), stuck
 
-    def retry(self, course: Course, stuck: Array, x: Vector, box: Box) -> tuple[Course, Array]:
-        return course._replace(length=course.length * self.constants.rho), stuck
+    def next_step_size(self, line: Line, stuck: Array, x: Vector, box: Box) -> tuple[Line, Array]:
+        return line._replace(step_size=line.step_size * self.constants.rho), stuck
 
-    def redirect(self, course: Course, point: Point, step: Vector, condition: Array) -> Course:
-        return course
+    def search_along(self, line: Line, f: Array, direction: Vector) -> Line:
+        return line  # the paper has no such thing
 
-    def turn(
-        self,
-        course: Course,
-        notes: Array,
-        old: Point,
-        new: Point,
-        box: Box,
-        fresh: Array,
-        frozen: Vector | None,
-    ) -> Course:
+    def next_direction(self, line: Line, stuck: Array, step: Step, box: Box) -> Line:
+        old, new, restart = step.old, step.new, step.restart
         x, dtype, constants = new.x, new.f.dtype, self.constants
-        radius = jnp.where(fresh, constants.radius * _norm(new.g, dtype), course.own.radius)
+        radius = jnp.where(restart, constants.radius * _norm(new.g, dtype), line.method_state.radius)
         low = x <= box.lower + new.g * radius  # eq. 7
         free = ~(low | (x >= box.upper + new.g * radius))
         # An infinite bound is never active, even if radius · g overflows.
         bound = (box.lower + x.full(0)).where(low, box.upper)
         free = free | ~(abs(bound) < jnp.inf)
 
-        g, g_old, s = new.g.where(free), old.g.where(free), course.own.subspace
+        g, g_old, s = new.g.where(free), old.g.where(free), line.method_state.subspace
         y = g - g_old
         g_y, g_s, old_old, y_peak = reduce(dtype, [g * y, g * s, g_old * g_old], [abs(y)])
-        same = ~fresh & every(free.map(jnp.equal, course.free))
+        same = ~restart & every(free.map(jnp.equal, line.free))
         denominator = jnp.clip(old_old, constants.g_min, constants.g_max)  # eq. 19
         subspace = three_term(g, y, s, g_y, g_s, denominator).where(same, -g)  # eq. 9
 
@@ -113,8 +103,8 @@ class Backtracking:
         crowding = abs(subspace).map(_ratio, box.room(x, subspace))
         xi = 1 / jnp.maximum(max_norm(crowding, dtype), 1)
         direction = (subspace * xi).where(free, bound - x)  # eq. 13
-        own = _Own(subspace, radius, _norm(direction, dtype), ~same | (y_peak == 0))
-        return Course(direction, jnp.ones((), dtype), free, own)
+        state = _State(subspace, radius, _norm(direction, dtype), ~same | (y_peak == 0))
+        return Line(direction, jnp.ones((), dtype), free, state)
 
 
 def _ratio(distance: Array, room: Array) -> Array:

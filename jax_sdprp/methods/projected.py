@@ -1,4 +1,4 @@
-"""The default method: a three-term direction on the free set, searched along the projected path."""
+"""The default method: a direction on the free set, searched along the projected path."""
 
 import dataclasses
 import numbers
@@ -8,26 +8,31 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_sdprp.box import Box, Point
-from jax_sdprp.methods import search
-from jax_sdprp.methods.base import Course, Move, Verdict
+from jax_sdprp.box import Box
+from jax_sdprp.compiling.kernel import MAX_ELEMENTS, MAX_MATRIX
+from jax_sdprp.methods import line_search
+from jax_sdprp.methods.base import Line, Move, Step, Trial
 from jax_sdprp.methods.conjugate import Conjugate
+from jax_sdprp.methods.line_search import Findings
 from jax_sdprp.methods.memory import LimitedMemory
-from jax_sdprp.vector import PyTree, Vector, divide, select
+from jax_sdprp.vector import PyTree, Vector, divide
 
-# memory="auto", chosen on CUTEst and the paper's problems: see docs/benchmarks.md.
+# memory="auto". Chosen on CUTEst and on half of the workloads: see docs/benchmarks.md.
 AUTO_PAIRS = 10
-AUTO_MAX_SIZE = 2048  # above this many variables, memory costs more time than it saves
+LARGE_PAIRS = 5  # for large problems, where a pair costs memory traffic
+COSTLY = 200  # unless the objective itself touches this many numbers for each variable
+HUGE, HUGE_PAIRS = 1_000_000, 3
+MOST_PAIRS = 32  # more than this, and than twice the number of variables, add nothing
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class SDPRP:
-    """The default method: projected three-term conjugate gradients.
+    """The default method: an active-set search along the projected path.
 
     Attributes:
-        memory: How many past steps precondition the direction. 0 is cheapest in time and space
-            for each step; more takes far fewer steps on ill-conditioned problems. "auto" is 10
-            up to 2,048 variables, and 0 above.
+        memory: How many past steps shape the direction, as in limited-memory BFGS. 0 is the
+            paper's conjugate gradient direction, which is cheapest in time and space for each
+            step. "auto" is 3 to 10, by the number of variables and the cost of the objective.
         preconditioner: An approximation of the inverse Hessian, up to a scale: a positive
             diagonal (a pytree like x), or a symmetric positive definite function v -> Mv.
     """
@@ -58,16 +63,20 @@ class SDPRP:
         return isinstance(other, SDPRP) and self._identity() == other._identity()
 
 
-def pairs(memory: int | Literal["auto"], size: int) -> int:
-    """How many pairs `memory` means for a problem with `size` variables."""
-    if memory == "auto":
-        return AUTO_PAIRS if size <= AUTO_MAX_SIZE else 0
-    return memory
+def pairs_for(memory: int | Literal["auto"], size: int, cost: int) -> int:
+    """How many pairs `memory` means, for `size` variables and an objective of this cost."""
+    if memory != "auto":
+        return min(memory, max(2 * size, MOST_PAIRS))
+    if size < MAX_ELEMENTS:  # as many as one CPU kernel can hold
+        return min(AUTO_PAIRS, (MAX_MATRIX - 1) // max(size, 1))
+    if size > HUGE:
+        return HUGE_PAIRS
+    return AUTO_PAIRS if cost >= COSTLY * size else LARGE_PAIRS
 
 
-class _Own(NamedTuple):
-    search: search.Search
-    past: PyTree  # the direction formula's state
+class _State(NamedTuple):
+    search: line_search.Search
+    formula: PyTree
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,64 +85,35 @@ class Projected:
 
     formula: Conjugate | LimitedMemory
     eps: float
-    recovers: bool = True
+    can_restart: bool = True
 
-    def blank(self, x: Vector, dtype: Any) -> _Own:
-        return _Own(search.blank(dtype), self.formula.blank(x, dtype))
+    def init(self, x: Vector, dtype: Any) -> _State:
+        return _State(line_search.init(dtype), self.formula.init(x, dtype))
 
-    def wants_gradient(self, course: Course, point: Point, f: Array) -> bool:
+    def wants_gradient(self, line: Line, f: Array, trial_f: Array) -> bool:
         return True
 
-    def judge(self, course: Course, point: Point, trial: Point, box: Box) -> Verdict:
-        own = course.own.search
-        return search.judge(own, course.length, point, trial, box, self.formula.wolfe, self.eps)
+    def accepts(self, line: Line, f: Array, trial: Trial) -> tuple[Array, Findings]:
+        search, wolfe = line.method_state.search, self.formula.wolfe
+        return line_search.accepts(search, line.step_size, f, trial, wolfe, self.eps)
 
-    def retry(
-        self, course: Course, notes: search.Notes, x: Vector, box: Box
-    ) -> tuple[Course, Array]:
-        length, narrowed, failed = search.rejected(course.own.search, notes)
+    def next_step_size(self, line: Line, findings: Findings, x: Vector, box: Box) -> tuple[Line, Array]:
+        step_size, search, failed = line_search.rejected(line.method_state.search, findings)
+        chord = (box.move(x, line.direction * line.step_size) - x) * divide(1, line.step_size)
+        direction = chord.where(findings.wall, line.direction)
+        return Line(direction, step_size, line.free, line.method_state._replace(search=search)), failed
 
-        def chord(direction: Vector) -> Vector:
-            return (box.move(x, direction * course.length) - x) * divide(1, course.length)
+    def search_along(self, line: Line, f: Array, direction: Vector) -> Line:
+        search = line_search.begin(f, line.method_state.search.rounding)
+        return Line(direction, jnp.ones_like(f), line.free, line.method_state._replace(search=search))
 
-        direction = jax.lax.cond(notes.wall, chord, lambda path: path, course.direction)
-        return Course(direction, length, course.free, course.own._replace(search=narrowed)), failed
-
-    def redirect(self, course: Course, point: Point, step: Vector, condition: Array) -> Course:
-        old = course.own.search
-        new = select(condition, search.begin(point.f, old.rounding), old)
-        own = course.own._replace(search=new)
-        length = jnp.where(condition, 1, course.length)
-        return Course(step.where(condition, course.direction), length, course.free, own)
-
-    def turn(
-        self,
-        course: Course,
-        notes: search.Notes,
-        old: Point,
-        new: Point,
-        box: Box,
-        fresh: Array,
-        frozen: Vector | None,
-    ) -> Course:
-        free = box.free(new.x, new.g)
-        if frozen is not None:
-            free = free & ~frozen
-        move = Move(
-            x=new.x,
-            g=new.g,
-            g_old=old.g,
-            step=new.x - old.x,
-            direction=course.direction,
-            length=course.length,
-            predicted=notes.predicted,
-            free=free,
-            fresh=fresh,
-            eps=self.eps,
-        )
-        direction, past = self.formula.direction(course.own.past, move)
-        direction = direction.where(
-            free & (box.room(new.x, direction) > 0) & (abs(direction) < jnp.inf)
-        )
-        own = _Own(search.accepted(course.own.search, notes, old, new, fresh), past)
-        return Course(direction, jnp.ones_like(course.length), free, own)
+    def next_direction(self, line: Line, findings: Findings, step: Step, box: Box) -> Line:
+        x, free = step.new.x, box.free(step.new.x, step.new.g)
+        if step.frozen is not None:
+            free = free & ~step.frozen
+        bend = line_search.bend(step.trial, findings)
+        move = Move(step, line, free, box.width().at_most(1), bend, self.eps)
+        direction, formula = self.formula.direction(line.method_state.formula, move)
+        direction = direction.where(free & (box.room(x, direction) > 0) & (abs(direction) < jnp.inf))
+        search = line_search.accepted(line.method_state.search, findings, step.new.f, step.restart)
+        return Line(direction, jnp.ones_like(line.step_size), free, _State(search, formula))

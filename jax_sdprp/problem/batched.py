@@ -3,20 +3,22 @@
 from typing import Any
 
 import jax
+import numpy as np
 from jax.tree_util import keystr
 
-from jax_sdprp.vector import PyTree, Vector
+from jax_sdprp.vector import PyTree
 
 
-def batch_size(x0: Vector) -> int:
-    shapes = {f"x0{keystr(path)}": leaf.shape for path, leaf in jax.tree.leaves_with_path(x0.tree)}
+def batch_shape(leaves: dict[Any, Any]) -> tuple[int, ...]:
+    """The leading axis of x0, from its leaves by path."""
+    shapes = {f"x0{keystr(path)}": leaf.shape for path, leaf in leaves.items()}
     sizes = {shape[:1] for shape in shapes.values()}
     if len(sizes) != 1 or sizes == {()}:
         raise ValueError(
             "Every leaf of x0 needs a leading axis with one entry for each problem, but their "
             f"shapes are {shapes}."
         )
-    return sizes.pop()[0]
+    return sizes.pop()
 
 
 def arg_axes(args: PyTree, prefix: PyTree, size: int) -> list[int | None]:
@@ -41,7 +43,7 @@ def arg_axes(args: PyTree, prefix: PyTree, size: int) -> list[int | None]:
 def _check_axis(name: str, leaf: Any, axis: Any, size: int) -> int | None:
     if axis is not None and (isinstance(axis, bool) or not isinstance(axis, int)):
         raise ValueError(f"args_axes must hold integers or None, not {axis!r}.")
-    if axis is None or not isinstance(leaf, jax.Array) or leaf.ndim == 0:
+    if axis is None or not isinstance(leaf, jax.Array | np.ndarray) or not leaf.ndim:
         return None
     if not -leaf.ndim <= axis < leaf.ndim or leaf.shape[axis] != size:
         raise ValueError(

@@ -9,7 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import keystr
 
-from jax_sdprp.problem.traced import Traced, trace
+from jax_sdprp.compiling import cache, forward, interpreter, keys
+from jax_sdprp.compiling.tracing import Traced, trace
+from jax_sdprp.problem.arguments import Call
+from jax_sdprp.problem.packing import Packing
 from jax_sdprp.vector import PyTree, Vector, vary_like
 
 
@@ -24,92 +27,120 @@ class Evaluation(NamedTuple):
     has_gradient: bool  # whether it came with the value, so that asking for it costs nothing
 
 
+def _static(default: Any = dataclasses.MISSING) -> Any:
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    traced: Traced  # x -> (f, aux, the supplied gradient or None)
-    supplies_gradient: bool = dataclasses.field(metadata={"static": True})
-    dtype: Any = dataclasses.field(metadata={"static": True})  # the widest among x and f
-    eps: float = dataclasses.field(metadata={"static": True})  # of the coarsest among them
+    traced: Any  # x -> (f, aux, the supplied gradient or None); None if it is not at hand
+    dtype: Any = _static()  # the widest among x and f
+    eps: float = _static()  # of the coarsest among them
+    aux: tuple[Any, tuple[Any, ...]] = _static((jax.tree.structure(None), ()))  # and its shapes
+    supplies_gradient: bool = _static(False)
+    forward_only: bool = _static(False)
+
+    @classmethod
+    def absent(cls, *dtypes: Any) -> Self:
+        """One whose x and f have these dtypes, and that something else evaluates."""
+        ordered = sorted(map(jnp.dtype, dtypes or [jnp.result_type(float)]), key=lambda d: d.itemsize)
+        return cls(None, ordered[-1], float(jnp.finfo(ordered[0]).eps))
 
     @property
     def params(self) -> list[Array]:
         return self.traced.params
 
+    @property
+    def cost(self) -> int:
+        return 0 if self.traced is None else self.traced.code.cost
+
     def with_params(self, params: list[Array]) -> Self:
         return dataclasses.replace(self, traced=dataclasses.replace(self.traced, params=params))
 
+    def outputs(self, x: Vector) -> tuple[Array, PyTree, Any]:
+        call = forward.reversible(Traced.__call__) if self.forward_only else Traced.__call__
+        return call(self.traced, x)
+
     def __call__(self, x: Vector) -> Evaluation:
         if self.supplies_gradient:
-            f, aux, g = self.traced(x)
+            f, aux, g = self.outputs(x)
             return Evaluation(f, aux, lambda: g, True)
-        f, pullback, aux = jax.vjp(lambda x: self.traced(x)[:2], x, has_aux=True)
+        f, pullback, aux = jax.vjp(lambda x: self.outputs(x)[:2], x, has_aux=True)
         return Evaluation(f, aux, lambda: pullback(jnp.ones_like(f))[0], False)
 
-    def blank_aux(self, x: Vector) -> PyTree:
-        return jax.tree.map(jnp.zeros_like, jax.eval_shape(self.traced, x)[1])
+    def blank_aux(self) -> PyTree:
+        return jax.tree.unflatten(self.aux[0], map(jnp.zeros_like, self.aux[1]))
 
 
 def trace_objective(
-    fun: Callable[..., Any], args: PyTree, x: Vector, has_aux: bool, value_and_grad: bool
+    call: Call, data: list[Any], packing: Packing, x: Vector, has_aux: bool, value_and_grad: bool
 ) -> Objective:
-    """The objective at points like x. Its params begin with the arrays in `args`, in order."""
-    leaves, structure = jax.tree.flatten(args)
-    precisions: list[Any] = []
+    """The objective at points like x. Its params begin with `data`, then the fixed arrays of x0."""
+    precisions = [leaf.dtype for leaf in x.leaves]
 
-    def checked(data: list[Array], x: Vector) -> tuple[Array, PyTree, Vector | None]:
-        arrays = iter(data)
-        args = jax.tree.unflatten(
-            structure, [next(arrays) if _is_data(leaf) else leaf for leaf in leaves]
-        )
-        f, aux, g = _call(fun, x.tree, args), None, None
+    def checked(inputs: list[Array], x: Vector) -> tuple[Array, PyTree, Vector | None]:
+        fixed = dict(zip(packing.fixed, inputs[len(data) :], strict=True))
+        model = dataclasses.replace(packing, fixed=fixed).model(x)
+        f, aux, g = _call(call, inputs[: len(data)], model), None, None
         if value_and_grad:
             f, g = _pair(f, "value_and_grad=True", "(value, gradient)")
-            g = _like(g, x, "The gradient")
+            g = _like(g, packing, "The gradient")
         if has_aux:
             f, aux = _pair(f, "has_aux=True", "(value, aux)")
         f = _scalar(f)
-        precisions[:] = [leaf.dtype for leaf in x.leaves]
         if jnp.issubdtype(f.dtype, jnp.floating) and not jax.typeof(f).weak_type:
             precisions.append(f.dtype)
-        precisions.sort(key=lambda dtype: dtype.itemsize)
-        precisions[:] = precisions or [jnp.result_type(float)]
-        return jnp.asarray(f, precisions[-1]), jax.tree.map(_strong, aux), g
+        return _strong(f, Objective.absent(*precisions).dtype), jax.tree.map(_strong, aux), g
 
-    data = [leaf for leaf in leaves if _is_data(leaf)]
-    traced, _ = trace(checked, data, x)
+    inputs = [*data, *packing.fixed.values()]
+    traced, shapes = trace(checked, inputs, x)
     varying = vary_like(x, traced.params)
     if any(a is not b for a, b in zip(varying.leaves, x.leaves, strict=True)):
-        traced, _ = trace(checked, data, varying)  # it closes over a device's share of the data
-    return Objective(traced, value_and_grad, precisions[-1], float(jnp.finfo(precisions[0]).eps))
+        traced, shapes = trace(checked, inputs, varying)  # it reads a device's share of the data
+    leaves, structure = jax.tree.flatten(shapes[1])
+    forward_only = not value_and_grad and cache.remember(
+        (_lacks_reverse_mode, traced.code), lambda: _lacks_reverse_mode(traced, varying)
+    )
+    return dataclasses.replace(
+        Objective.absent(*precisions),
+        traced=traced,
+        aux=(structure, tuple(leaves)),
+        supplies_gradient=bool(value_and_grad),
+        forward_only=forward_only,
+    )
 
 
-def trace_preconditioner(preconditioner: Any, x: Vector) -> Traced | None:
+def _lacks_reverse_mode(traced: Traced, x: Vector) -> bool:
+    if not interpreter.uses(traced.code.jaxpr, ("while", *keys.WITH_RULES)):
+        return False
+    try:
+        jax.eval_shape(jax.grad(lambda x, traced: traced(x)[0]), x, traced)
+    except (ValueError, NotImplementedError):
+        return True
+    return False
+
+
+def trace_preconditioner(preconditioner: Any, packing: Packing, x: Vector) -> Traced:
     """v -> Mv, from a function or from a diagonal that has been read."""
-    if preconditioner is None:
-        return None
 
-    def apply(_: list[Array], v: Vector) -> Vector:
+    def apply(diagonal: list[Array], v: Vector) -> Vector:
         if isinstance(preconditioner, Vector):
-            return v * preconditioner
-        return _like(preconditioner(v.tree), v, "The preconditioner's output")
+            return v * Vector(diagonal)
+        return _like(preconditioner(packing.tree(v)), packing, "The preconditioner's output")
 
-    return trace(apply, [], x)[0]
-
-
-def _is_data(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array)
+    return trace(apply, list(preconditioner.leaves) if isinstance(preconditioner, Vector) else [], x)[0]
 
 
-def _strong(leaf: Any) -> Array:
+def _strong(leaf: Any, dtype: Any = None) -> Array:
     """Without a weak type, which a loop's carry could not keep."""
     leaf = jnp.asarray(leaf)
-    return jnp.asarray(leaf, leaf.dtype)
+    return jnp.asarray(leaf, dtype or leaf.dtype)
 
 
-def _call(fun: Callable[..., Any], x: PyTree, args: PyTree) -> Any:
+def _call(call: Call, data: list[Array], x: PyTree) -> Any:
     try:
-        return fun(x, *args)
+        return call(data, x)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise UntraceableError(
             "JAX cannot trace fun: it passes a traced value to NumPy, math or float(), or "
@@ -140,24 +171,25 @@ def _scalar(value: Any) -> Array:
     return value.reshape(())
 
 
-def _like(tree: PyTree, x: Vector, name: str) -> Vector:
-    """`tree` with the dtypes of x, once it is known to have its structure and shapes."""
-    structure: Any = jax.tree.structure(x.tree)
+def _like(tree: PyTree, packing: Packing, name: str) -> Vector:
+    """`tree` packed like x, once it is known to have its structure and shapes."""
     try:
-        parts = [jnp.asarray(part) for part in structure.flatten_up_to(tree)]
+        parts = list(map(jnp.asarray, packing.variables(tree)))
     except (ValueError, TypeError):
         raise ValueError(
-            f"{name} has the structure {jax.tree.structure(tree)}, but x0 has {structure}."
+            f"{name} has the structure {jax.tree.structure(tree)}, but x0 has "
+            f"{packing.plan.structure}."
         ) from None
-    for (path, leaf), part in zip(jax.tree.leaves_with_path(x.tree), parts, strict=True):
-        if part.shape != leaf.shape:
+    kinds = [(path, kind) for path, kind in jax.tree.leaves_with_path(packing.outline()) if kind]
+    for (path, kind), part in zip(kinds, parts, strict=True):
+        if part.shape != kind.shape:
             raise ValueError(
                 f"{name}{keystr(path)} has shape {part.shape}, but x0{keystr(path)} has shape "
-                f"{leaf.shape}."
+                f"{kind.shape}."
             )
         if jnp.issubdtype(part.dtype, jnp.complexfloating):
             raise TypeError(f"{name}{keystr(path)} is complex, but it must be real.")
-    return x.map(lambda leaf, part: jnp.asarray(part, leaf.dtype), Vector(parts))
+    return packing.pack(list(map(_strong, parts, packing.plan.dtypes)))
 
 
 def _describe(output: Any) -> str:

@@ -1,28 +1,36 @@
-"""The tolerance, the limits, the method and the extra arguments."""
+"""The tolerance, the limits and the method."""
 
-import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import keystr
+from jax import Array
 
-from jax_sdprp.methods import SDPRP, PaperSDPRP
-from jax_sdprp.problem.arrays import (
-    cast,
-    is_array,
-    is_number_list,
-    known,
-    locate,
-    to_array,
-    to_real_array,
-    without_wrapping,
-)
+from jax_sdprp.compiling.capacity import require_room
+from jax_sdprp.methods import SDPRP, PaperSDPRP, pairs_for
+from jax_sdprp.problem.arrays import cast, known, locate, to_real_array
+from jax_sdprp.problem.packing import Packing
 from jax_sdprp.problem.variables import read_diagonal
-from jax_sdprp.vector import PyTree, Vector
+from jax_sdprp.vector import Vector
 
 _MAX_COUNT = 2**30  # leaves int32 counters room to add
+HISTORY_BYTES = 64  # for each entry: five figures, and the copy that pads them
+SOLVE_VECTORS = 16  # about what a solve holds beside its memory
+
+
+class Limits(NamedTuple):
+    tol: Array
+    max_steps: Array
+    max_evals: Array
+
+
+def read_limits(tol: Any, max_steps: Any, max_evals: Any, batch: tuple[int, ...] = ()) -> Limits:
+    return Limits(
+        read_tol(tol, batch),
+        read_limit(max_steps, "max_steps", 0, batch),
+        read_limit(max_evals, "max_evals", 1, batch),
+    )
 
 
 def read_tol(tol: Any, batch: tuple[int, ...] = ()) -> Any:
@@ -53,37 +61,30 @@ def _read_amount(amount: Any, name: str, least: int, batch: tuple[int, ...]) -> 
     return array
 
 
-def read_method(method: Any, x: Vector) -> tuple[SDPRP | PaperSDPRP, Any]:
+def read_method(
+    method: Any, packing: Packing, x: Vector, cost: int, pairs: int | None
+) -> tuple[SDPRP | PaperSDPRP, Any]:
     """The method's constants, and apart from them its preconditioner, which may be traced."""
-    if method is None:
-        return SDPRP(), None
+    method = SDPRP() if method is None else method
     if isinstance(method, PaperSDPRP):
         return method, None
     if not isinstance(method, SDPRP):
         raise TypeError(f"method must be SDPRP(...) or PaperSDPRP(...), not {method!r}.")
     preconditioner = method.preconditioner
     if preconditioner is not None and not callable(preconditioner):
-        preconditioner = read_diagonal(preconditioner, x)
-    return dataclasses.replace(method, preconditioner=None), preconditioner
+        preconditioner = read_diagonal(preconditioner, packing)
+    if method.memory != "auto" or not pairs:
+        pairs = pairs_for(method.memory, x.size, cost)
+    choice, what = SDPRP(pairs), f"memory = {method.memory!r} with {x.size:,} variables"
+    require_room(working_bytes(choice, x), what, "Choose a smaller memory.")
+    return choice, preconditioner
 
 
-def read_args(args: tuple[PyTree, ...], keep_int_lists: bool = False) -> tuple[PyTree, ...]:
-    """`args` with numeric arrays that JAX accepts. Everything else is left alone."""
-
-    def read(path: Any, leaf: Any) -> Any:
-        if isinstance(leaf, jax.Array) or not (is_array(leaf) or isinstance(leaf, list)):
-            return leaf
-        name = "args" + keystr(path)
-        array = leaf if isinstance(leaf, np.integer) else to_array(leaf, name)
-        numeric = jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool
-        return without_wrapping(array, name) if numeric else leaf
-
-    def is_vector(node: Any) -> bool:
-        if not is_number_list(node):
-            return False
-        return not (keep_int_lists and all(type(n) is int for n in jax.tree.leaves(node)))
-
-    return jax.tree.map_with_path(read, args, is_leaf=is_vector)
+def working_bytes(choice: SDPRP | PaperSDPRP, x: Vector) -> int:
+    """Roughly what one solve holds, the objective apart."""
+    pairs = int(choice.memory) if isinstance(choice, SDPRP) else 0
+    vector = sum(leaf.size * leaf.dtype.itemsize for leaf in x.leaves)
+    return (2 * pairs + SOLVE_VECTORS) * vector + 16 * pairs**2
 
 
 def check_callable(function: Any, name: str) -> None:
@@ -96,6 +97,8 @@ def history_length(max_steps: Any) -> int:
         raise TypeError(
             "With history=True, max_steps sets the history's shape: it cannot be traced."
         )
+    cure = "With history=True, max_steps sets the history's length: make it smaller."
     if max_steps >= _MAX_COUNT:
-        raise ValueError("With history=True, max_steps sets the history's length: make it smaller.")
+        raise ValueError(cure)
+    require_room(int(max_steps) * HISTORY_BYTES, f"A history of {int(max_steps):,} steps", cure)
     return int(max_steps) + 1

@@ -1,7 +1,7 @@
 """The start, and the arguments that take its shape: the bounds and a diagonal preconditioner."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -11,24 +11,39 @@ from jax.tree_util import keystr
 
 from jax_sdprp.box import Box
 from jax_sdprp.problem.arrays import cast, is_number_list, is_traced, known, locate, to_real_array
+from jax_sdprp.problem.batched import batch_shape
+from jax_sdprp.problem.models import are_variables
+from jax_sdprp.problem.packing import Packing, plan
 from jax_sdprp.vector import PyTree, Vector
 
 
-def read_start(x0: PyTree, name: str = "x0") -> Vector:
-    """x0 with floating-point leaves that are finite, as far as can be seen."""
+def read_start(
+    x0: PyTree, name: str = "x0", batched: bool = False, whole: bool = False
+) -> tuple[Packing, Vector]:
+    """The variables of x0, or if `whole` all of its leaves: floats, finite as far as can be seen."""
     if x0 is None:
         raise TypeError(f"{name} is None. Pass the starting point.")
+    named, structure = jax.tree.flatten_with_path(x0, is_leaf=is_number_list)
+    optimised = are_variables(x0)
+    if whole or not any(optimised):  # then what is not a number is a mistake
+        optimised = [True] * len(named)
+    leaves = [leaf for _, leaf in named]
+    variables = {}
+    for i, (path, leaf) in enumerate(named):
+        if optimised[i]:
+            leaves[i] = variables[path] = _read_variable(leaf, name + keystr(path))
+    batch = batch_shape(variables) if batched else ()
+    packing = plan(structure, leaves, optimised, len(batch))
+    return packing, packing.pack(list(variables.values()), batch)
 
-    def read(path: Any, leaf: Any) -> Any:
-        label = name + keystr(path)
-        array = to_real_array(leaf, label)
-        array = cast(array, _float_dtype(array.dtype, getattr(leaf, "dtype", None), label))
-        values = known(array)
-        if values is not None and not np.isfinite(values).all():
-            raise ValueError(f"{locate(label, values, ~np.isfinite(values))} is not finite.")
-        return array
 
-    return Vector(jax.tree.map_with_path(read, x0, is_leaf=is_number_list))
+def _read_variable(leaf: Any, name: str) -> Any:
+    array = to_real_array(leaf, name)
+    array = cast(array, _float_dtype(array.dtype, getattr(leaf, "dtype", None), name))
+    values = known(array)
+    if values is not None and not np.isfinite(values).all():
+        raise ValueError(f"{locate(name, values, ~np.isfinite(values))} is not finite.")
+    return array
 
 
 def _float_dtype(dtype: Any, declared: Any, name: str) -> Any:
@@ -49,11 +64,13 @@ def _float_dtype(dtype: Any, declared: Any, name: str) -> Any:
     return usable
 
 
-def read_box(lower: PyTree, upper: PyTree, x: Vector) -> Box:
-    """The bounds, with the structure and dtypes of x, checked as far as can be seen."""
-    lows = list(_spread(lower, x.tree, "lower", -np.inf))
-    highs = list(_spread(upper, x.tree, "upper", np.inf))
-    for (low_name, low), (high_name, high) in zip(lows, highs, strict=True):
+def read_box(lower: PyTree, upper: PyTree, packing: Packing, batch: tuple[int, ...] = ()) -> Box:
+    """The bounds, with the dtypes of x, checked as far as can be seen."""
+    outline = packing.outline(batch)
+    lows = list(_spread(lower, outline, "lower", -np.inf))
+    highs = list(_spread(upper, outline, "upper", np.inf))
+    pairs = {(id(low), id(high)): (low, high) for low, high in zip(lows, highs, strict=True)}
+    for (low_name, low), (high_name, high) in pairs.values():
         low, high = known(low), known(high)
         for name, values, empty in ((low_name, low, np.inf), (high_name, high, -np.inf)):
             if values is not None and np.isnan(values).any():
@@ -65,70 +82,93 @@ def read_box(lower: PyTree, upper: PyTree, x: Vector) -> Box:
         if low is not None and high is not None and (crossed := low > high).any():
             faults = locate(low_name, low, crossed), locate(high_name, high, crossed)
             raise ValueError("{} is above {}.".format(*faults))
-    return Box(_assemble(lows, x), _assemble(highs, x))
+    return Box(_assemble(lows, packing, batch), _assemble(highs, packing, batch))
 
 
-def read_diagonal(diagonal: PyTree, x: Vector) -> Vector:
-    leaves = list(_spread(diagonal, x.tree, "preconditioner", 1.0))
+def read_diagonal(diagonal: PyTree, packing: Packing) -> Vector:
+    leaves = list(_spread(diagonal, packing.outline(), "preconditioner", 1.0))
     for name, leaf in leaves:
         values = known(leaf)
         if values is not None and (bad := ~((values > 0) & np.isfinite(values))).any():
             raise ValueError(f"{locate(name, values, bad)}, but it must be positive and finite.")
-    return _assemble(leaves, x)
+    return _assemble(leaves, packing, ())
 
 
-def _assemble(named: list[tuple[str, Any]], x: Vector) -> Vector:
+def _assemble(named: list[tuple[str, Any]], packing: Packing, batch: tuple[int, ...]) -> Vector:
     """Give each array the rank of its leaf of x. Scalars stay scalars, which cost no memory."""
+    ranks = (len(batch + shape) for shape in packing.plan.shapes)
     leaves = [
-        array[(None,) * (leaf.ndim - array.ndim)] if 0 < array.ndim < leaf.ndim else array
-        for (_, array), leaf in zip(named, x.leaves, strict=True)
+        array[(None,) * (rank - array.ndim)] if 0 < array.ndim < rank else array
+        for (_, array), rank in zip(named, ranks, strict=True)
     ]
-    return Vector(jax.tree.unflatten(jax.tree.structure(x.tree), leaves))
+    return packing.pack(leaves, batch, keep_scalars=True)
 
 
 def _spread(value: PyTree, x: PyTree, name: str, default: float) -> Iterator[tuple[str, Any]]:
-    """For each leaf of x: the array that the pytree prefix `value` gives it, and its name."""
-    if x is None:
-        return
-    vector = type(value) is list and not isinstance(x, list | tuple)
-    whole = vector or value is None or jax.tree_util.all_leaves([value])
-    if jax.tree_util.all_leaves([x]):
-        if not whole and type(value) not in (list, tuple):
-            raise ValueError(
-                f"{name} is a {type(value).__name__}, but x0 has an array there: their "
-                "structures must match."
-            )
-        yield name, _fit(value, x, name, default)
-    elif whole:
-        for leaf in jax.tree.leaves(x):
-            yield name, _fit(value, leaf, name, default)
+    """For each variable leaf in the outline x: what the prefix `value` gives it, and its name."""
+    kinds = [kind for kind in jax.tree.leaves(x) if kind]
+    is_leaf = jax.tree_util.all_leaves([x])
+    vector = type(value) in (list, tuple) if is_leaf else type(value) is list and not _is_row(x)
+    if vector or value is None or not kinds or jax.tree_util.all_leaves([value]):
+        read = {d: (name, _read(value, d, name, default)) for d in {kind.dtype for kind in kinds}}
+        for kind in kinds:
+            _check_shape(read[kind.dtype][1].shape, kind.shape, name)
+            yield read[kind.dtype]
+    elif is_leaf:
+        raise ValueError(
+            f"{name} is a {type(value).__name__}, but x0 has an array there: their structures "
+            "must match."
+        )
     else:
-        (values, structure), (parts, expected) = _children(value), _children(x)
-        sequences = {type(value), type(x)} <= {list, tuple} and len(values) == len(parts)
-        if structure != expected and not sequences:
-            raise ValueError(
-                f"The structure of {name}, {structure}, does not match that of x0, {expected}. "
-                "Give every entry, with None where there is nothing to say."
-            )
-        for (path, child), (_, part) in zip(values, parts, strict=True):
+        for path, child, part in _match(value, x, name):
             yield from _spread(child, part, name + keystr(path), default)
+
+
+def _is_row(node: PyTree) -> bool:
+    return isinstance(node, list | tuple)
+
+
+def _match(value: PyTree, x: PyTree, name: str) -> list[tuple[Any, PyTree, PyTree]]:
+    """For each child of x: a path, the child of `value` that goes with it, and itself."""
+    parts, expected = _children(x)
+    if isinstance(value, Mapping):
+        keys = [_key(path[0]) for path, _ in parts]
+        if unknown := [key for key in value if key not in keys]:
+            raise ValueError(f"{name} has the key {unknown[0]!r}, but x0 has only {keys} there.")
+        return [
+            ((jax.tree_util.DictKey(key),), value.get(key), part)
+            for key, (_, part) in zip(keys, parts, strict=True)
+        ]
+    values, structure = _children(value)
+    rows = {type(value), type(x)} <= {list, tuple} and len(values) == len(parts)
+    if structure != expected and not rows:
+        raise ValueError(
+            f"The structure of {name}, {structure}, does not match that of x0, {expected}. "
+            "Give every entry, with None where there is nothing to say, or some in a dict."
+        )
+    return [(*child, part) for child, (_, part) in zip(values, parts, strict=True)]
+
+
+def _key(entry: Any) -> Any:
+    return next((getattr(entry, a) for a in ("key", "name", "idx") if hasattr(entry, a)), entry)
 
 
 def _children(node: PyTree) -> tuple[list[tuple[Any, Any]], Any]:
     return jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)
 
 
-def _fit(value: Any, leaf: Any, name: str, default: float) -> Any:
+def _read(value: Any, dtype: Any, name: str, default: float) -> Any:
     if isinstance(getattr(value, "dtype", None), np.dtype) and value.dtype == object:
         value = np.asarray(value).tolist()
     value = jax.tree.map(lambda v: default if v is None else v, value, is_leaf=lambda v: v is None)
     if is_traced(value):  # entry by entry, so that a mixed list is rounded as a plain one is
-        value = jax.tree.map(lambda entry: cast(to_real_array(entry, name), leaf.dtype), value)
-    array = cast(to_real_array(value, name), leaf.dtype)
-    sizes = zip(array.shape[::-1], leaf.shape[::-1], strict=False)
-    if array.ndim > leaf.ndim or any(size not in (1, wanted) for size, wanted in sizes):
+        value = jax.tree.map(lambda entry: cast(to_real_array(entry, name), dtype), value)
+    return cast(to_real_array(value, name), dtype)
+
+
+def _check_shape(shape: tuple[int, ...], wanted: tuple[int, ...], name: str) -> None:
+    sizes = zip(shape[::-1], wanted[::-1], strict=False)
+    if len(shape) > len(wanted) or any(size not in (1, full) for size, full in sizes):
         raise ValueError(
-            f"{name} has shape {array.shape}, which does not broadcast to the shape of x0 there, "
-            f"{leaf.shape}."
+            f"{name} has shape {shape}, which does not broadcast to the shape of x0 there, {wanted}."
         )
-    return array

@@ -8,7 +8,8 @@ from scipy.optimize import rosen, rosen_der
 from jax_sdprp import PaperSDPRP, Status, init, minimize, step
 from jax_sdprp.torsion import distance, energy
 from tests.methods.reference import algorithm_8
-from tests.support import known_qp, quadratic, rosenbrock
+from benchmarks.random_problems import known_qp
+from tests.support import quadratic, rosenbrock
 
 
 def trajectory(fun, x0, steps, method=PaperSDPRP(), args=(), **box):  # noqa: B008

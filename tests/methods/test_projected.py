@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 
 from jax_sdprp import SDPRP, init, minimize, step
 from jax_sdprp.torsion import distance, energy
-from tests.support import both_memories, known_qp, quadratic, rosenbrock, stack
+from benchmarks.random_problems import known_qp, stack
+from tests.support import both_memories, quadratic, rosenbrock
 
 
 def path(fun, x0, method, steps, args=()):

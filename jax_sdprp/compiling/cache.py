@@ -1,0 +1,59 @@
+"""The one cache. Its keys are traces and shapes, never a user's function, so it cannot be stale."""
+
+import collections
+import functools
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+import jax.extend
+import numpy as np
+
+from jax_sdprp.vector import PyTree
+
+MAX_ENTRIES = 256  # a solve takes about four; the least recently used goes first
+
+T = TypeVar("T")
+
+_entries: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+_lock = threading.RLock()
+
+
+def remember(key: Hashable, make: Callable[[], T]) -> T:
+    """What is stored under `key`. If nothing is, `make` makes it."""
+    with _lock:
+        if key in _entries:
+            _entries.move_to_end(key)
+            return _entries[key]
+    made = make()  # it may trace, so the lock must not be held
+    with _lock:
+        stored = _entries.setdefault(key, made)
+        if len(_entries) > MAX_ENTRIES:
+            _entries.popitem(last=False)
+    return stored
+
+
+def is_direct() -> bool:
+    """Whether this code runs outside `jit` and every other transformation."""
+    here = jax.extend.core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return here == jax.extend.core.get_opaque_trace_state()
+
+
+def program(function: Callable[..., PyTree], *operands: PyTree, brief: bool = False) -> Any:
+    """`function`, jitted for operands like these. A `brief` one is not worth optimising."""
+    leaves, structure = jax.tree.flatten(operands)
+    brief = brief and is_direct()  # only an outermost jit takes options
+
+    def make() -> Any:
+        # JAX's own caches hold on to a function, so each entry has one that can go with it.
+        own = functools.wraps(function)(lambda *operands: function(*operands))
+        return jax.jit(own, compiler_options={"xla_backend_optimization_level": 0} if brief else {})
+
+    return remember((function, brief, structure, *map(np.shape, leaves)), make)
+
+
+def call(function: Callable[..., PyTree], *operands: PyTree, brief: bool = False) -> PyTree:
+    """`function(*operands)`, compiled. `function` is one of this package's, and has no closure."""
+    return program(function, *operands, brief=brief)(*operands)

@@ -1,0 +1,1 @@
+"""Derivatives of the solution, and the inverse Hessian."""

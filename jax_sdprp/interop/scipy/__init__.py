@@ -1,0 +1,1 @@
+"""`scipy_method` and its parts."""

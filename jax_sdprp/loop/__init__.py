@@ -1,0 +1,1 @@
+"""The loop that every entry point shares: the pass, its state, and when it stops."""

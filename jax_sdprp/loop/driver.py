@@ -1,0 +1,153 @@
+"""Running a solve: the hot loop, and between its spells the rare checks that evaluate too.
+
+Inside a trace it is all one program. A direct call runs the parts from Python, so that a check is
+compiled only when it is first due.
+"""
+
+import functools
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_sdprp.compiling import cache, kernel
+from jax_sdprp.loop import audit, core, escape, stopping
+from jax_sdprp.loop.state import State
+from jax_sdprp.problem.inputs import Problem, Start
+from jax_sdprp.result import Result
+from jax_sdprp.vector import vary_like
+
+NEVER = 2**31 - 1
+
+# Each check has `is_due(state, eps)`, `begin(state, eps)` for probes with `going` and `step`,
+# `advance(state, probes, f, g, eps)` after an evaluation there, and `conclude(method, state, probes)`.
+CHECKS = audit, escape
+
+
+def solve(problem: Problem, start: Start) -> Result:
+    """The whole solve."""
+    if cache.is_direct():
+        return _resume_directly(problem, begin(problem, start), NEVER)[1]
+    return kernel.call(whole, problem, start)
+
+
+def whole(problem: Problem, start: Start) -> Result:
+    return stopping.result(_run(problem, core.begin(problem, start), NEVER, NEVER))
+
+
+def begin(problem: Problem, start: Start) -> State:
+    start = start._replace(x0=vary_like(start.x0, problem))
+    return cache.call(core.begin, problem.outline(), start, brief=True)
+
+
+def resume(problem: Problem, state: State, nit: Any = NEVER, nfev: Any = NEVER) -> State:
+    """Inside a trace: go on until the solve ends, or has `nit` iterations or `nfev` evaluations."""
+    bare = kernel.call(_run_bare, problem, state, jnp.int32(nit), jnp.int32(nfev))
+    return bare.replace(constants=state.constants)
+
+
+def step(problem: Problem, state: State, iterations: int) -> State:
+    """Take this many more iterations. With none, evaluate the start."""
+    if cache.is_direct():
+        return _resume_directly(problem, state, int(state.nit) + iterations)[0]
+    return cache.call(resume, problem, state, state.nit + iterations)
+
+
+def _run_bare(problem: Problem, state: State, nit: Array, nfev: Array) -> State:
+    return core.bare(_run(problem, state, nit, nfev))
+
+
+def _run(problem: Problem, state: State, nit: Any, nfev: Any) -> State:
+    if state.audit is None:
+        return _iterate(problem, state, nit, nfev)
+
+    # The checks are rare, so they wait outside the hot loop. Under vmap, lanes then share them.
+    def spell(state: State) -> State:
+        state = _iterate(problem, state, nit, nfev)
+        for check in checks_for(state):
+            due = check.is_due(state, problem.objective.eps)
+            state = core.branch(due, state, functools.partial(_check, check, problem, due), lambda s: s)
+        return state
+
+    return core.repeat(lambda state: _is_going(state, nit, nfev), spell, state)
+
+
+def checks_for(state: State) -> tuple[ModuleType, ...]:
+    return CHECKS[: (state.audit is not None) + (state.stop is not None)]
+
+
+def due_check(state: State, eps: float) -> Array:
+    """The place in `CHECKS` of the first that is due, or -1."""
+    due = jnp.int32(-1)
+    for number, check in reversed(list(enumerate(checks_for(state)))):
+        due = jnp.where(check.is_due(state, eps), number, due)
+    return due
+
+
+def _is_going(state: State, nit: Any, nfev: Any) -> Array:
+    return ~state.done & ((state.nit < nit) | state.restarting) & (state.nfev < nfev)
+
+
+def _iterate(problem: Problem, state: State, nit: Any, nfev: Any) -> State:
+    """Evaluate until the solve ends, or pauses, or an audit is due."""
+    objective, method = problem.objective, problem.method
+
+    def going(state: State) -> Array:
+        return _is_going(state, nit, nfev) & (state.audit is None or ~state.audit.due)
+
+    def evaluate(state: State) -> State:
+        x = core.trial_point(state)
+        return core.advance(method, state, x, objective(x), objective.eps)
+
+    return stopping.fall_back(core.repeat(going, evaluate, state))
+
+
+def _check(check: ModuleType, problem: Problem, due: Any, state: State) -> State:
+    objective = problem.objective
+
+    def probe(probes: Any) -> Any:
+        evaluation = objective(state.box.move(state.x, probes.step))
+        new = check.advance(state, probes, evaluation.f, evaluation.gradient(), objective.eps)
+        return vary_like(new, probes)
+
+    # Under vmap this runs for every lane, but one that is not due evaluates nothing.
+    first = vary_like(check.begin(state, objective.eps), state.x)
+    probes = jax.lax.while_loop(lambda probes: probes.going & due, probe, first)
+    return conclude(check, problem, state, probes)
+
+
+def conclude(check: ModuleType, problem: Problem, state: State, probes: Any) -> State:
+    state = state.replace(nfev=state.nfev + probes.count, njev=state.njev + probes.count)
+    return stopping.fall_back(check.conclude(problem.method, state, probes))
+
+
+def _resume_directly(problem: Problem, state: State, nit: int) -> tuple[State, Result]:
+    constants, limit = state.constants, np.int32(nit)
+    while True:
+        state, result, due = cache.call(_spell, problem, state, limit)
+        state = state.replace(constants=constants)
+        # Reading this also waits for the program, which may share memory with the user's arrays.
+        if (number := int(np.asarray(due.addressable_data(0)))) < 0:
+            return state, result
+        state = cache.call(_CHECKING[number], problem, state).replace(constants=constants)
+
+
+def _spell(problem: Problem, state: State, nit: Array) -> tuple[State, Result, Array]:
+    def spell(problem: Problem, state: State, nit: Array) -> tuple[State, Result, Array]:
+        state = _iterate(problem, state, nit, NEVER)
+        return core.bare(state), stopping.result(state), due_check(state, problem.objective.eps)
+
+    return kernel.call_here(spell, problem, state, nit)
+
+
+def _checking(check: ModuleType) -> Any:
+    def run_check(problem: Problem, state: State) -> State:
+        return kernel.call_here(lambda p, s: core.bare(_check(check, p, True, s)), problem, state)
+
+    return run_check
+
+
+_CHECKING = list(map(_checking, CHECKS))

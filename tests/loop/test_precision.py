@@ -1,0 +1,202 @@
+"""float32, and indifference to scale."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.optimize
+import scipy.special
+from numpy.testing import assert_allclose
+
+from jax_sdprp import SDPRP, Status, minimize
+from benchmarks.random_problems import known_qp
+from tests.support import all_methods, both_memories, quadratic, rosenbrock
+
+N = 100_000
+
+
+def assert_stops_soon_and_near(result, expected, atol, evaluations=600):
+    assert np.all(result.success), result.message
+    assert np.max(result.nfev) < evaluations
+    assert_allclose(result.x, np.broadcast_to(expected, result.x.shape), atol=atol)
+
+
+def squares(x, a, b, weight):
+    return weight * jnp.sum((jnp.matmul(a, x, precision="highest") - b) ** 2)
+
+
+@both_memories
+@pytest.mark.usefixtures("float32")
+def test_sums_and_means_over_many_points(method):
+    for seed, weight in enumerate([1.0, 1 / N, 1.0, 1e3]):
+        rng = np.random.default_rng(seed)
+        a = rng.standard_normal((N, 5), np.float32) + np.float32(seed % 2)
+        b = a @ np.float32([3, 0, -1, 0.01, 20]) + rng.standard_normal(N, np.float32)
+        expected = scipy.optimize.nnls(np.float64(a), np.float64(b))[0]
+        result = minimize(squares, jnp.ones(5), args=(a, b, weight), lower=0, method=method)
+        assert_stops_soon_and_near(result, expected, 1e-4)
+
+
+@both_memories
+@pytest.mark.usefixtures("float32")
+def test_a_long_sum_whose_minimiser_is_near_zero(method):
+    def spread(x, data):
+        return jnp.sum((x[:, None] - data) ** 2)
+
+    for seed, scale in enumerate([1.0, 1.0, 1.0, 100.0, 0.1]):
+        data = np.float32(scale) * np.random.default_rng(seed).standard_normal((4, N), np.float32)
+        data[0] -= data[0].mean()
+        result = minimize(spread, jnp.ones(4), args=(data,), method=method)
+        assert_stops_soon_and_near(result, data.mean(axis=1, dtype=float), 2e-6 * scale)
+
+
+@both_memories
+@pytest.mark.usefixtures("float32")
+def test_logistic_regression_over_many_points(method):
+    rng = np.random.default_rng(0)
+    a = rng.standard_normal((N, 3), np.float32)
+    y = np.float32(rng.random(N) < scipy.special.expit(a @ [1, 0, -2]))
+    expected = scipy.optimize.root(lambda w: a.T @ (scipy.special.expit(a @ w) - y), np.zeros(3)).x
+
+    def loss(w, a, y):
+        z = jnp.matmul(a, w, precision="highest")
+        return jnp.sum(jnp.logaddexp(0, z) - y * z)
+
+    result = minimize(loss, jnp.zeros(3), args=(a, y), method=method)
+    assert_stops_soon_and_near(result, expected, 1e-5)
+
+
+@both_memories
+def test_scaling_and_shifting_f_changes_nothing(method, precision):
+    starts = np.random.default_rng(0).uniform(-2, 2, (40, 2)).astype(precision)
+
+    def fun(x, scale, shift):
+        return scale * rosenbrock(x - 0.1) + shift
+
+    solve = jax.jit(jax.vmap(lambda x, a: minimize(fun, x, args=a, method=method), (0, None)))
+    for change in [(1.0, 0.0), (1e6, 0.0), (1.0, 1e6), (1.0, -1e6), (1e17, 0.0), (1e6, 1e6)]:
+        assert_stops_soon_and_near(solve(starts, change), 1.1, 1e-3, 1500)
+
+
+@both_memories
+def test_a_first_gradient_of_1e20(method, precision):
+    result = minimize(lambda x: jnp.sum(jnp.exp(x) - 2 * x), [46.0, 0.0], method=method)
+    assert_stops_soon_and_near(result, np.log(2), 1e-5)
+
+
+def test_units_that_differ_by_a_million(precision):
+    units = np.array([1e-3, 1e3], precision)
+    starts = units * np.random.default_rng(0).uniform(-2, 2, (40, 2)).astype(precision)
+    tol = 1e-9 if precision is np.float64 else None
+    result = jax.vmap(lambda x: minimize(lambda x: rosenbrock(x / units), x, tol=tol))(starts)
+    assert result.success.all(), result.message
+    assert np.median(np.abs(result.x / units[None] - 1)) < 1e-2
+    assert result.fun.max() < 1e-3
+
+
+@both_memories
+def test_a_start_a_million_away(method, precision):
+    def fun(x):
+        return jnp.sum(jnp.sqrt(1 + (x - 3) ** 2)) + (x[0] - x[1]) ** 2
+
+    assert_stops_soon_and_near(minimize(fun, [1e6, -1e6], method=method), 3, 1e-4, 1500)
+
+
+@both_memories
+def test_a_minimiser_that_floats_cannot_hold(method, precision):
+    result = minimize(lambda x: jnp.sum((x - 1e9 - 0.3) ** 2) * 1e3, [0.0, 2e9], method=method)
+    assert_stops_soon_and_near(result, 1e9 + 0.3, 4 * np.spacing(precision(1e9)))
+
+
+@both_memories
+def test_linear_and_ignored_variables(method, precision):
+    result = minimize(
+        lambda x: 2 * x[0] - 1e-3 * x[1] + (x[2] - 1) ** 2,
+        [0.0, 0.0, 0.0, 7.0],
+        lower=-1e3,
+        upper=1e4,
+        method=method,
+    )
+    assert_stops_soon_and_near(result, [-1e3, 1e4, 1, 7], 1e-4)
+
+
+@both_memories
+def test_a_domain_edge_with_no_bound(method, precision):
+    result = minimize(lambda x: jnp.sum(1e3 * x - jnp.log(x)), [5.0, 1e-6], method=method)
+    assert_stops_soon_and_near(result, 1e-3, 1e-8)
+
+
+@all_methods
+def test_a_minimum_beyond_the_domain_edge_is_a_failure(method, precision):
+    result = minimize(lambda x: jnp.where(x > 1, x, jnp.nan), 5.0, method=method)
+    assert result.status == Status.STALLED
+    assert 1 < result.x < 5
+
+
+@both_memories
+def test_a_kink_is_not_taken_for_rounding(method, precision):
+    def fun(x):
+        return 10 * jnp.abs(x[0] - 2 * x[1]) + (x[0] + x[1] - 30) ** 2 / 100
+
+    starts = np.random.default_rng(0).uniform(-5, 5, (40, 2)).astype(precision)
+    result = jax.vmap(lambda x: minimize(fun, x, method=method))(starts)
+    assert np.all(~result.success | (result.fun < 1e-3))
+
+
+@both_memories
+@pytest.mark.usefixtures("float32")
+def test_ill_conditioned_quadratics_whose_value_cancels_to_zero(method):
+    def solve(hessian, linear, floor):
+        return minimize(
+            lambda x: quadratic(x, hessian, linear) - floor, jnp.ones(20), method=method
+        )
+
+    solve = jax.jit(solve)
+    for seed in range(20):
+        (hessian, _), *_, solution = known_qp(np.random.default_rng(seed), 20, 1e3)
+        linear = hessian @ solution
+        result = solve(*map(np.float32, (hessian, linear, -linear @ solution / 2)))
+        assert_stops_soon_and_near(result, solution, 2e-3, 3000)
+
+
+@pytest.mark.usefixtures("float32")
+def test_a_restart_from_the_answer_succeeds_again():
+    def fun(x):
+        return 1e4 * rosenbrock(x - 0.1) + jnp.sum(x)
+
+    first = minimize(fun, [-1.2, 1.0, 0.0])
+    again = minimize(fun, first.x)
+    assert first.status == again.status == Status.WORKING_PRECISION
+    assert_allclose(again.x, first.x, atol=1e-3)
+
+
+@all_methods
+@pytest.mark.usefixtures("float32")
+def test_an_explicit_tolerance_is_never_waived(method):
+    result = minimize(lambda x: (x - 0.1) ** 2 + x * x * x * x, 3.0, tol=1e-12, method=method)
+    assert result.success == (result.optimality <= 1e-12)
+    result = minimize(lambda x: rosenbrock(x) + jnp.sum(x), [0.0] * 4, tol=1e-12, method=method)
+    assert result.status == Status.STALLED
+    assert "jax_enable_x64" in result.message
+
+
+@pytest.mark.usefixtures("float32")
+def test_many_variables_of_many_scales():
+    rng = np.random.default_rng(0)
+    target = np.float32(rng.standard_normal(20_000) * 10 ** rng.uniform(-2, 2, 20_000))
+
+    def fun(x, target):
+        return 1e3 * (jnp.sum((x - target) ** 2) + jnp.sum(jnp.diff(x) ** 2))
+
+    result = minimize(fun, jnp.zeros(20_000), args=(target,), method=SDPRP())
+    bands = np.array([[-1.0], [3.0], [-1.0]]) * np.ones(20_000)
+    bands[1, [0, -1]] = 2
+    assert_stops_soon_and_near(result, scipy.linalg.solve_banded((1, 1), bands, target), 1e-4)
+
+
+def test_a_tiny_objective_is_told_that_the_start_met_the_tolerance():
+    result = minimize(lambda x: 1e-9 * (x - 3) ** 2, 0.0)
+    assert (result.success, result.nit) == (True, 0)
+    assert "start already met it" in result.message
+    assert_allclose(minimize(lambda x: 1e-9 * (x - 3) ** 2, 0.0, tol=1e-16).x, 3)

@@ -1,0 +1,15 @@
+import numpy as np
+
+from jax_sdprp import PaperSDPRP, Status
+from benchmarks.corruption import broken_promises
+from tests.support import all_methods
+
+
+@all_methods
+def test_random_and_corrupted_problems_break_no_promise(method, precision):
+    tol, watch = (None, True) if precision is np.float32 else (1e-3, False)
+    broken, result = broken_promises(range(256), method, precision, tol, watch)
+    assert not broken
+    endings = {Status.CONVERGED, Status.MAX_STEPS, Status.MAX_EVALS, Status.NOT_FINITE}
+    assert endings <= set(result.status)
+    assert np.mean(result.success) > (0 if isinstance(method, PaperSDPRP) else 0.25)
