@@ -50,7 +50,9 @@ def objective(x: jax.Array, data: dict[str, Any]) -> Any:
     return (f, x), jnp.where((1 - draw < data["bad_gradients"]) & component, data["poison"], g)
 
 
-def broken_promises(seeds: Any, method: Any, dtype: Any, tol: float | None, watch: bool) -> tuple[dict[str, list[int]], Any]:
+def broken_promises(
+    seeds: Any, method: Any, dtype: Any, tol: float | None, watch: bool
+) -> tuple[dict[str, list[int]], Any]:
     """The seeds that break each promise, and the results.
 
     `watch` checks every evaluated point on the host, which also puts the lanes in lockstep.

@@ -38,7 +38,7 @@ class Row(NamedTuple):
 
     @property
     def wrong(self) -> bool:
-        return self.claimed and self.digits < 1 and self.excess > 0.01
+        return bool(self.claimed and self.digits < 1 and self.excess > 0.01)
 
 
 def solvers(fit: Fit, dtype: Any) -> dict[str, Callable[..., tuple[Any, bool, int]]]:
@@ -62,10 +62,14 @@ def solvers(fit: Fit, dtype: Any) -> dict[str, Callable[..., tuple[Any, bool, in
         jitted = jax.jit(function)
         return lambda *inputs: jax.tree.map(np.float64, jitted(*inputs))
 
-    values, jacobian, both = map(on_host, (residuals, jax.jacfwd(residuals), jax.value_and_grad(squares)))
+    values, jacobian, both = map(
+        on_host, (residuals, jax.jacfwd(residuals), jax.value_and_grad(squares))
+    )
 
     def least_squares(z0: np.ndarray, *scales: Any) -> tuple[Any, bool, int]:
-        r = scipy.optimize.least_squares(values, np.float64(z0), jacobian, (fit.lower, fit.upper), args=scales)
+        r = scipy.optimize.least_squares(
+            values, np.float64(z0), jacobian, (fit.lower, fit.upper), args=scales
+        )
         return r.x, r.success, r.nfev
 
     def lbfgsb(z0: np.ndarray, *scales: Any) -> tuple[Any, bool, int]:
@@ -73,7 +77,12 @@ def solvers(fit: Fit, dtype: Any) -> dict[str, Callable[..., tuple[Any, bool, in
         r = scipy.optimize.minimize(both, np.float64(z0), scales, "L-BFGS-B", True, bounds=bounds)
         return r.x, r.success, r.nfev
 
-    return {OURS: ours(None), ABSOLUTE: ours(1e-5), "least_squares": least_squares, "L-BFGS-B": lbfgsb}
+    return {
+        OURS: ours(None),
+        ABSOLUTE: ours(1e-5),
+        "least_squares": least_squares,
+        "L-BFGS-B": lbfgsb,
+    }
 
 
 def run(fit: Fit, rng: np.random.Generator, chosen: list[str] | None) -> Iterator[Row]:
@@ -88,7 +97,9 @@ def run(fit: Fit, rng: np.random.Generator, chosen: list[str] | None) -> Iterato
                 b = np.float64(z) / units
                 digits = -np.log10(max(np.abs(b / fit.certified - 1).max(), 1e-16))
                 excess = float(jnp.sum((fit.model(b, fit.x) - fit.y) ** 2)) / fit.least - 1
-                yield Row(setting, name, f"{fit.name}/{number}", digits, excess, bool(claimed), int(nfev))
+                yield Row(
+                    setting, name, f"{fit.name}/{number}", digits, excess, bool(claimed), int(nfev)
+                )
     jax.clear_caches()
 
 
@@ -105,9 +116,14 @@ def summary(rows: list[Row]) -> str:
         for (setting, solver), own in groups.items()
         if solver == OURS
     ]
-    pairs = zip(groups.get(("float64", OURS), []), groups.get(("float64", ABSOLUTE), []), strict=False)
+    pairs = zip(
+        groups.get(("float64", OURS), []), groups.get(("float64", ABSOLUTE), []), strict=False
+    )
     cost = geometric_mean(ours.nfev / plain.nfev for ours, plain in pairs if plain.right)
-    notes += ["* is a wrong success", f"Evaluations over tol=1e-5's, where that is right: {cost:.2f}"]
+    notes += [
+        "* is a wrong success",
+        f"Evaluations over tol=1e-5's, where that is right: {cost:.2f}",
+    ]
     return "\n".join([table(["Setting", "Solver", "Right", "Wrong successes"], lines), "", *notes])
 
 
@@ -118,11 +134,15 @@ def main() -> None:
     parser.add_argument("--solvers", nargs="+", help="by default, all")
     parser.add_argument("--csv", type=Path, default=Path("results/nist.csv"))
     options = parser.parse_args()
-    if missing := [name for name in nist_problems.MODELS if not (options.data / f"{name}.dat").exists()]:
+    if missing := [
+        name for name in nist_problems.MODELS if not (options.data / f"{name}.dat").exists()
+    ]:
         parser.error(f"{options.data} has no {missing[0]}.dat")
     jax.config.update("jax_enable_x64", True)
     rng = np.random.default_rng(options.seed)
-    rows = [row for fit in nist_problems.load(options.data) for row in run(fit, rng, options.solvers)]
+    rows = [
+        row for fit in nist_problems.load(options.data) for row in run(fit, rng, options.solvers)
+    ]
     write_csv(options.csv, rows)
     families = [
         ["One-way variance components, 1,000", *simulated.variance_components(1000)],

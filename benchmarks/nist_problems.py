@@ -24,7 +24,9 @@ def _decays(b: jax.Array, x: jax.Array) -> jax.Array:
 
 
 def _peaks(b: jax.Array, x: jax.Array) -> jax.Array:
-    return b[0] * exp(-b[1] * x) + sum(b[i] * exp(-(((x - b[i + 1]) / b[i + 2]) ** 2)) for i in (2, 5))
+    return b[0] * exp(-b[1] * x) + sum(
+        b[i] * exp(-(((x - b[i + 1]) / b[i + 2]) ** 2)) for i in (2, 5)
+    )
 
 
 def _cycles(b: jax.Array, x: jax.Array) -> jax.Array:

@@ -6,7 +6,9 @@ import jax
 import numpy as np
 
 
-def known_qp(rng: np.random.Generator, n: int, condition: float = 100.0, degenerate: bool = False) -> tuple[Any, ...]:
+def known_qp(
+    rng: np.random.Generator, n: int, condition: float = 100.0, degenerate: bool = False
+) -> tuple[Any, ...]:
     """(hessian, linear), lower, upper and the solution of a convex QP, built from its solution."""
     basis, _ = np.linalg.qr(rng.standard_normal((n, n)))
     hessian = basis * np.geomspace(1, condition, n) @ basis.T

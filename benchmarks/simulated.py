@@ -43,7 +43,9 @@ def calendar_years(count: int) -> Tally:
     """A quadratic trend in the raw years 1990 to 2020. Right means f within 1% of its least."""
     rng, years = np.random.default_rng(0), np.arange(1990, 2021, dtype=np.float32)
     basis = np.vander((np.float64(years) - 2005) / 15, 3)
-    ys = np.float32(rng.uniform(-5, 5, (count, 3)) @ basis.T + rng.standard_normal((count, years.size)))
+    ys = np.float32(
+        rng.uniform(-5, 5, (count, 3)) @ basis.T + rng.standard_normal((count, years.size))
+    )
 
     def misfit(p: jax.Array, y: jax.Array) -> jax.Array:
         return jnp.sum((p[0] * years**2 + p[1] * years + p[2] - y) ** 2)

@@ -71,11 +71,15 @@ def minimize_batch(
         has_aux: As for `minimize`.
         value_and_grad: As for `minimize`.
     """
-    if lanes is not None and (isinstance(lanes, bool) or not isinstance(lanes, numbers.Integral) or lanes < 1):
+    if lanes is not None and (
+        isinstance(lanes, bool) or not isinstance(lanes, numbers.Integral) or lanes < 1
+    ):
         raise ValueError(f"lanes must be a positive Python integer, not {lanes!r}.")
     packing, x = read_start(x0, batched=True)
     batch = x.leaves[0].shape[:1]
-    starts = Start(x, read_box(lower, upper, packing, batch), read_limits(tol, max_steps, max_evals, batch))
+    starts = Start(
+        x, read_box(lower, upper, packing, batch), read_limits(tol, max_steps, max_evals, batch)
+    )
     queue = read_queue(fun, args, args_axes, method, has_aux, value_and_grad, packing, starts)
 
     (size,) = batch

@@ -65,7 +65,9 @@ def minimize(
         progress: Whether to show a progress bar.
     """
     packing, start = read_region(x0, lower, upper, tol, max_steps, max_evals)
-    problem = read_problem(fun, args, method, has_aux, value_and_grad, packing, vary_like(start.x0, start))
+    problem = read_problem(
+        fun, args, method, has_aux, value_and_grad, packing, vary_like(start.x0, start)
+    )
     if callback is not None:
         check_callable(callback, "callback")
     observers = observe.Observers(

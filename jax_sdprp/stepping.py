@@ -45,7 +45,9 @@ def init(
     2.0 True
     """
     packing, start = read_region(x0, lower, upper, tol, max_steps, max_evals)
-    problem = read_problem(fun, args, method, has_aux, value_and_grad, packing, vary_like(start.x0, start))
+    problem = read_problem(
+        fun, args, method, has_aux, value_and_grad, packing, vary_like(start.x0, start)
+    )
     return UserState.new(driver.step(problem, driver.begin(problem, start), 0), packing)
 
 
@@ -71,7 +73,9 @@ def step(
             "file with load_state."
         )
     solver, pairs = state.solver, getattr(choice_of(state.solver.method_state), "memory", 0)
-    problem = read_problem(fun, args, method, has_aux, value_and_grad, state.packing, solver.x, pairs)
+    problem = read_problem(
+        fun, args, method, has_aux, value_and_grad, state.packing, solver.x, pairs
+    )
     dtype, layout = problem.objective.dtype, _layout(solver.method_state)
     expected = cache.remember(
         (step, problem.choice, dtype, _layout(solver.x)),

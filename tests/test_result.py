@@ -28,7 +28,7 @@ def test_a_large_result_prints_briefly(result):
 def test_a_batch_is_summarised_by_status(result):
     batch = jax.tree.map(lambda leaf: np.stack([leaf] * 5), result)
     batch = dataclasses.replace(
-        batch, status=np.int32([0, 0, 4, 0, 2]), nit=np.int32([1, 0, 7, 1, 9])
+        batch, status=np.int32([0, 0, 4, 0, 2]), nit=np.int32([1, 0, 7, 1, 9]), _cut_short=None
     )
     lines = batch.message.splitlines()
     assert [line[:14] for line in lines] == ["3 of 5: Conver", "1 of 5: Stoppe", "1 of 5: Stalle"]

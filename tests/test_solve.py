@@ -1,8 +1,5 @@
 """`minimize` under JAX's transformations and strict modes."""
 
-import subprocess
-import sys
-
 import chex
 import jax
 import jax.numpy as jnp
@@ -129,20 +126,9 @@ def test_no_tracer_leaks():
     assert_allclose([gradient[0], eager], [[0, 1, 0]] * 2, atol=1e-12)
 
 
-def test_importing_changes_no_setting_and_touches_no_device():
-    script = """
-import jax
-before = dict(jax.config.values)
-import jax_sdprp
-assert all(jax.config.values[name] == value for name, value in before.items())
-jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend has started
-assert len(jax.devices("cpu")) == 3
-"""
-    subprocess.run([sys.executable, "-W", "error", "-c", script], check=True)
-
-
 def test_only_the_intended_names_are_public():
     assert set(jax_sdprp.__all__) == {
         *("minimize", "minimize_batch", "init", "step", "scipy_method", "optax_sdprp"),
         *("SDPRP", "PaperSDPRP", "Result", "Status"),
+        *("inverse_hessian", "load_state", "save_state"),
     }

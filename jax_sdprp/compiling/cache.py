@@ -41,19 +41,21 @@ def is_direct() -> bool:
         return here == jax.extend.core.get_opaque_trace_state()
 
 
-def program(function: Callable[..., PyTree], *operands: PyTree, brief: bool = False) -> Any:
-    """`function`, jitted for operands like these. A `brief` one is not worth optimising."""
+def program(function: Callable[..., PyTree], *operands: PyTree, effort: int | None = None) -> Any:
+    """`function`, jitted for operands like these. `effort` lowers XLA's level of optimisation."""
     leaves, structure = jax.tree.flatten(operands)
-    brief = brief and is_direct()  # only an outermost jit takes options
+    effort = effort if effort is not None and is_direct() else None  # an inner jit takes no options
 
     def make() -> Any:
         # JAX's own caches hold on to a function, so each entry has one that can go with it.
         own = functools.wraps(function)(lambda *operands: function(*operands))
-        return jax.jit(own, compiler_options={"xla_backend_optimization_level": 0} if brief else {})
+        if effort is None or jax.config.values["jax_disable_most_optimizations"]:
+            return jax.jit(own)
+        return jax.jit(own, compiler_options={"xla_backend_optimization_level": effort})
 
-    return remember((function, brief, structure, *map(np.shape, leaves)), make)
+    return remember((function, effort, structure, *map(np.shape, leaves)), make)
 
 
-def call(function: Callable[..., PyTree], *operands: PyTree, brief: bool = False) -> PyTree:
+def call(function: Callable[..., PyTree], *operands: PyTree, effort: int | None = None) -> PyTree:
     """`function(*operands)`, compiled. `function` is one of this package's, and has no closure."""
-    return program(function, *operands, brief=brief)(*operands)
+    return program(function, *operands, effort=effort)(*operands)

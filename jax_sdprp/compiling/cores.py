@@ -35,7 +35,9 @@ def share_out(function: Callable[..., PyTree], size: int, share: int, *operands:
     def rows(start: int) -> PyTree:
         first = min(start, size - share)  # the last share overlaps the one before
         with jax.enable_x64(x64):
-            return jax.tree.map(lambda a: np.asarray(a)[start - first :], program(np.int32(first), *operands))
+            return jax.tree.map(
+                lambda a: np.asarray(a)[start - first :], program(np.int32(first), *operands)
+            )
 
     starts = range(0, size, share)
     with ThreadPoolExecutor(len(starts) - 1) as pool:

@@ -71,7 +71,10 @@ def _inline(function: Any, operands: PyTree) -> Callable[..., PyTree] | None:
         return None
     if not interpreter.uses(closed.jaxpr, _SCATTERS):
         return function
-    unchanged, rules = [None] * len(keys.summarise(closed).values), dict.fromkeys(_SCATTERS, _scatter)
+    unchanged, rules = (
+        [None] * len(keys.summarise(closed).values),
+        dict.fromkeys(_SCATTERS, _scatter),
+    )
 
     @jax.jit
     def looping(*operands: PyTree) -> PyTree:
@@ -151,7 +154,9 @@ def _scatter(equation: Any, operand: Array, indices: Array, updates: Array) -> A
         new = jax.lax.select(target >= 0, combine(old, value[None]), old)
         return jax.lax.dynamic_update_slice(flat, new, [target], allow_negative_indices=False), None
 
-    return jax.lax.scan(update, operand.ravel(), (targets, updates.ravel()))[0].reshape(operand.shape)
+    return jax.lax.scan(update, operand.ravel(), (targets, updates.ravel()))[0].reshape(
+        operand.shape
+    )
 
 
 def _single(function: Callable[..., PyTree]) -> Callable[..., PyTree]:

@@ -72,7 +72,9 @@ def summarise(closed: Any, with_rules: bool = True) -> Summary:
     def describe(equation: Any) -> Hashable:
         primitive, params = equation.primitive, dict(equation.params)
         atoms = tuple(map(name, (*equation.invars, *equation.outvars)))
-        inner = [summary_of_body(b) if with_rules else summarise(b, False) for b in bodies(equation)]
+        inner = [
+            summary_of_body(b) if with_rules else summarise(b, False) for b in bodies(equation)
+        ]
         values.extend(value for summary in inner for value in summary.values)
         for param in BODIES.get(primitive.name, ()):
             del params[param]

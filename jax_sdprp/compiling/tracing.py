@@ -70,14 +70,18 @@ def trace(function: Callable[..., PyTree], data: list[Any], x: Vector) -> tuple[
     for i, value in enumerate(values):
         if i in literals and i not in fixed:
             extra.append(np.asarray(value.val, value.aval.dtype))
-        sources.append(None if i in fixed else len(extra) - 1 if i in literals else numbers[id(value)])
+        sources.append(
+            None if i in fixed else len(extra) - 1 if i in literals else numbers[id(value)]
+        )
 
     def explicit(data: list[Array], extra: list[Array], x: Vector) -> list[Array]:
         replaced = [None if source is None else extra[source] for source in sources]
         return interpreter.run(closed, [*data, *x.leaves], replaced, {})
 
     def make() -> Code:
-        return Code((jax.make_jaxpr(explicit)(data, extra, x) if extra else closed).jaxpr, structure)
+        return Code(
+            (jax.make_jaxpr(explicit)(data, extra, x) if extra else closed).jaxpr, structure
+        )
 
     bits = tuple(literals[i] for i in sorted(fixed))
     code = cache.remember(keys.Key(key, structure, len(data), bits, *sources), make)
@@ -89,6 +93,8 @@ def _cost(jaxpr: Any) -> int:
     for equation in jaxpr.eqns:
         trips = WHILE_TRIPS if equation.primitive.name == "while" else 1
         inner = sum(map(_cost, jax.extend.core.jaxprs_in_params(equation.params)))
-        sizes = [math.prod(getattr(v.aval, "shape", ())) for v in (*equation.invars, *equation.outvars)]
+        sizes = [
+            math.prod(getattr(v.aval, "shape", ())) for v in (*equation.invars, *equation.outvars)
+        ]
         total += inner * equation.params.get("length", trips) or max(sizes, default=0)
     return total

@@ -65,7 +65,9 @@ def inverse_hessian(
     # Each of the rows has the layout of x in front, and the columns behind.
     blocks = [
         [block.reshape(shape + block.shape[1:]).astype(dtype) for block in packing.split(columns)]
-        for shape, dtype, columns in zip(packing.plan.shapes, packing.plan.dtypes, packing.rows(rows), strict=True)
+        for shape, dtype, columns in zip(
+            packing.plan.shapes, packing.plan.dtypes, packing.rows(rows), strict=True
+        )
     ]
     return packing.assemble(list(map(packing.assemble, blocks)))
 

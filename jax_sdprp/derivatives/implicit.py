@@ -36,7 +36,9 @@ class _Solved(NamedTuple):
 def differentiable(problem: Problem, start: Start, result: Result) -> Result:
     """`result`, with x, fun, grad and aux as functions of the objective's params and the box."""
     point = Point(result.x, result.fun, result.grad, result.aux)
-    solved = jax.lax.stop_gradient(_Solved(point, result.free, result.success, problem.precondition))
+    solved = jax.lax.stop_gradient(
+        _Solved(point, result.free, result.success, problem.precondition)
+    )
     x, f, g, aux = _attach(problem.objective, start.box.laid_out_like(result.x), solved)
     return dataclasses.replace(result, x=x, fun=f, grad=g, aux=aux)
 
@@ -69,7 +71,9 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
         return full_like(like, 0) + jnp.asarray(every_input).astype(like.dtype)
 
     def guard(tangent: Any) -> Any:
-        return jnp.where(ok, tangent, _undefined(spread(tangent), ok)) if _moves(tangent) else tangent
+        return (
+            jnp.where(ok, tangent, _undefined(spread(tangent), ok)) if _moves(tangent) else tangent
+        )
 
     def refuse(like: Array) -> Any:
         if not jnp.issubdtype(like.dtype, jnp.inexact):
@@ -100,7 +104,13 @@ class _Motion(NamedTuple):
 
     @classmethod
     def of(
-        cls, objective: Objective, box: Box, solved: _Solved, x: Vector, d_params: list[Any], d_box: Box
+        cls,
+        objective: Objective,
+        box: Box,
+        solved: _Solved,
+        x: Vector,
+        d_params: list[Any],
+        d_box: Box,
     ) -> Self:
         below, above = box.sides(solved.point.x, solved.point.g, ~solved.free)
         inside = jax.lax.stop_gradient(box.move(x, curvature.inward(x, below, above)) - x)
@@ -109,10 +119,14 @@ class _Motion(NamedTuple):
         if any(map(_moves, jax.tree.leaves(d_box))):
             d_lower, d_upper = (x.map(_dense, tangent) for tangent in d_box)
             dx_active = d_lower.where(below, d_upper.where(above))
-        return cls(objective, x + inside, {i: objective.params[i] for i in d_theta}, d_theta, dx_active)
+        return cls(
+            objective, x + inside, {i: objective.params[i] for i in d_theta}, d_theta, dx_active
+        )
 
     def at(self, theta: dict[int, Array]) -> Objective:
-        return self.objective.with_params([theta.get(i, p) for i, p in enumerate(self.objective.params)])
+        return self.objective.with_params(
+            [theta.get(i, p) for i, p in enumerate(self.objective.params)]
+        )
 
 
 def _linearise(motion: _Motion, solved: _Solved) -> Point:

@@ -70,7 +70,9 @@ def dense(matvec: Operator, like: Vector) -> tuple[Array, Array]:
         return ravel_pytree(matvec(unravel(unit)))[0]
 
     few = flat.size <= COLUMNS
-    matrix = jax.vmap(column)(positions) if few else jax.lax.map(column, positions, batch_size=COLUMNS)
+    matrix = (
+        jax.vmap(column)(positions) if few else jax.lax.map(column, positions, batch_size=COLUMNS)
+    )
     scale = jax.lax.stop_gradient(divide(1, jnp.sqrt(jnp.abs(jnp.diagonal(matrix))), 1))
     return scale, scale[:, None] * matrix * scale[None, :]
 

@@ -92,7 +92,9 @@ def optax_sdprp(
         # An infinite value tells `value_and_grad_from_state` that there is none yet.
         value, peaks = jnp.full((), jnp.inf, objective.dtype), jnp.zeros(2, objective.dtype)
         grad, landing = packing.tree(solver.gradient), jax.tree.map(jnp.asarray, packing.tree(x))
-        return OptaxState(jnp.int32(0), value, grad, UserState.new(solver, packing), landing, checksum([]), peaks)
+        return OptaxState(
+            jnp.int32(0), value, grad, UserState.new(solver, packing), landing, checksum([]), peaks
+        )
 
     def update(
         updates: PyTree,
@@ -117,12 +119,19 @@ def optax_sdprp(
         solver, packing = state.solver.solver, state.solver.packing
 
         def pack(tree: PyTree) -> Vector:
-            return packing.pack(list(map(cast, map(jnp.asarray, packing.variables(tree)), packing.plan.dtypes)))
+            return packing.pack(
+                list(map(cast, map(jnp.asarray, packing.variables(tree)), packing.plan.dtypes))
+            )
 
         own, x = read(params)
         start = region(packing, packing.pack(own.split(x)) if own.plan != packing.plan else x)
-        args, pairs = (value_fn, _accepted(value_fn, extra_args)), getattr(choice_of(solver.method_state), "memory", 0)
-        problem = read_problem(_call, args, method, False, False, packing, vary_like(start.x0, start), pairs)
+        args, pairs = (
+            (value_fn, _accepted(value_fn, extra_args)),
+            getattr(choice_of(solver.method_state), "memory", 0),
+        )
+        problem = read_problem(
+            _call, args, method, False, False, packing, vary_like(start.x0, start), pairs
+        )
         given = None if value is None or grad is None else (value, pack(grad))
         last = _Last(solver, pack(state.landing), state.data, state.peaks)
         change, new = cache.call(_update, problem, start, last, given)
@@ -188,7 +197,9 @@ def _update(problem: Problem, start: Start, last: _Last, given: Any) -> tuple[Ve
     return updates, _Last(solver, params + updates, data, peaks)
 
 
-def _same_objective(objective: Objective, last: _Last, usable: Array, new_data: Array, given: Any) -> Array:
+def _same_objective(
+    objective: Objective, last: _Last, usable: Array, new_data: Array, given: Any
+) -> Array:
     """Whether the objective still has the value and gradient that the solver remembers."""
     x, f, g, _ = last.solver.point
 

@@ -21,7 +21,6 @@ from jax_sdprp.vector import Vector, every, reduce, select
 MAX_ROUNDS = 128  # fresh attempts in which f does not fall, before a stall is final
 STUCK_ROUNDS = 8  # an attempt that follows failed searches counts as this many
 WIDENING = 3.0  # by the last attempt, the margin over the noise has grown by this many times itself
-NEARBY = 1e-3  # an iterate this near, relative to the variables' sizes, is as good an answer
 
 
 class Probes(NamedTuple):
@@ -46,13 +45,16 @@ def begin(state: State, eps: float) -> Probes:
 
 
 def advance(state: State, last: Probes, f: Array, g: Vector, eps: float) -> Probes:
-    s, y = state.box.move(state.x, last.step) - state.x, g - state.gradient
+    y = g - state.gradient
     finite = jnp.isfinite(f) & every(abs(y) < jnp.inf)
     y, count = y.where(finite), last.count + 1
     survey, floor = jax.lax.cond(
         last.count < probes.PROBES,
         lambda: (probes.record(state, last.survey, last.count, y, finite), last.valley),
-        lambda: (last.survey, valley.record(state, last.valley, s, y, finite)),
+        lambda: (
+            last.survey,
+            valley.record(state, last.valley, last.survey.noise, last.step, y, finite),
+        ),
     )
     step = jax.lax.cond(
         count < probes.PROBES,
@@ -61,10 +63,10 @@ def advance(state: State, last: Probes, f: Array, g: Vector, eps: float) -> Prob
     )
     worthwhile = jnp.ones_like(finite)
     if state.stop is not None:  # on the way to an infimum at infinity there is always a way down
-        (slope,) = reduce(f.dtype, [state.gradient * s])
+        (slope,) = reduce(f.dtype, [state.gradient * last.step])
         tiny = -slope <= stopping.negligible(state.stop.first_f - state.f, eps)
         worthwhile = ~(tiny & (state.optimality <= state.limits.tol))
-    going = ~(floor.descends | floor.exhausted) & (count < probes.PROBES + valley.most_probes(s))
+    going = ~(floor.descends | floor.exhausted) & (count < probes.PROBES + valley.most_probes(y))
     return Probes(going, count, step, survey, floor, worthwhile)
 
 
@@ -72,7 +74,11 @@ def conclude(method: Method, state: State, found: Probes) -> State:
     """Succeed, stall, take a way down, or freeze the noisy variables and go on."""
     assert state.audit is not None
     x, g, box, (_, stuck, frozen, rounds) = state.x, state.gradient, state.box, state.audit
-    probed, descends, noise = found.count > 0, found.valley.descends & found.worthwhile, found.survey.noise
+    probed, descends, noise = (
+        found.count > 0,
+        found.valley.descends & found.worthwhile,
+        found.survey.noise,
+    )
 
     residual, room = box.residual(x, g), box.room(x, -g)
     # No two audits measure quite the same noise, and among many variables some always seem just
@@ -92,15 +98,13 @@ def conclude(method: Method, state: State, found: Probes) -> State:
     again = probed & ~succeeds & method.can_restart & (rounds < MAX_ROUNDS)
     again &= descends | freeze | any_frozen
 
-    way_down = method.search_along(state.line, state.f, found.valley.last)
-    line = select(descends, way_down, state.line._replace(step_size=jnp.zeros_like(state.f)))
-    state = state.along(select(again, line, state.line))
+    direction = found.valley.last.where(again & descends, state.direction)
+    step_size = jnp.where(again, descends.astype(state.f.dtype), state.step_size)
+    state = state.along(
+        method.new_search(state.line._replace(direction=direction, step_size=step_size), state.f)
+    )
     state = state.replace(restarting=jnp.where(again, ~descends, state.restarting))
     state = _renewed(state, again, noisy.where(freeze).where(again, frozen))
-    if state.stop is not None:
-        near = every(abs(state.stop.fallback.x - x) <= state.size * NEARBY)
-        met_before = state.stop.fallback_optimality <= state.limits.tol
-        state = stopping.go_back(state, succeeds & near & met_before & (state.optimality > state.limits.tol))
     state = end(
         state,
         (succeeds & (state.optimality <= state.limits.tol), Status.CONVERGED),
@@ -123,5 +127,7 @@ def _renewed(state: State, again: Array, frozen: Vector) -> State:
         audit=state.audit._replace(due=jnp.zeros_like(again), frozen=frozen, rounds=rounds),
     )
     if state.stop is not None:
-        state = state.replace(stop=state.stop._replace(evidence=jnp.where(again, 0, state.stop.evidence)))
+        state = state.replace(
+            stop=state.stop._replace(evidence=jnp.where(again, 0, state.stop.evidence))
+        )
     return state

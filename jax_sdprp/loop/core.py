@@ -84,7 +84,9 @@ def advance(method: Method, state: State, x: Vector, evaluation: Evaluation, eps
     accept, findings = method.accepts(state.line, state.f, trial)
     accept = jnp.where(restarting, trial.finite | (state.nfev == 0), accept)
     if state.stop is not None:
-        state = state.replace(stop=stopping.weigh(state.stop, state, trial, measured.motion, accept, eps))
+        state = state.replace(
+            stop=stopping.weigh(state.stop, state, trial, measured.motion, accept, eps)
+        )
     state = state.replace(nfev=state.nfev + 1, njev=state.njev + jnp.int32(wanted))
 
     def accepted(state: State) -> State:
@@ -140,7 +142,9 @@ def _measure(state: State, new: Point) -> _Measured:
     figures = reduce(new.f.dtype, terms + sums, peaks)
     predicted, achieved, interior, stride, optimality, distance, *unfrozen = figures[len(terms) :]
 
-    finite = jnp.isfinite(new.f) & jnp.isfinite(achieved) & (jnp.isfinite(predicted) | state.restarting)
+    finite = (
+        jnp.isfinite(new.f) & jnp.isfinite(achieved) & (jnp.isfinite(predicted) | state.restarting)
+    )
     trial = Trial(new.f, finite, predicted, achieved, interior, stride)
     motion = stopping.Motion(*figures[:3])  # it means nothing without a stop
     return _Measured(trial, optimality, (unfrozen or [optimality])[0], distance, motion)
@@ -157,7 +161,9 @@ def branch(condition: Array, state: State, *bodies: Callable[[State], State]) ->
 
 def repeat(going: Callable[[State], Array], body: Callable[[State], State], state: State) -> State:
     """`lax.while_loop` on a state."""
-    last = jax.lax.while_loop(lambda s: going(_restore(s, state)), _on_bare(body, state), bare(state))
+    last = jax.lax.while_loop(
+        lambda s: going(_restore(s, state)), _on_bare(body, state), bare(state)
+    )
     return _restore(last, state)
 
 

@@ -40,7 +40,13 @@ def whole(problem: Problem, start: Start) -> Result:
 
 def begin(problem: Problem, start: Start) -> State:
     start = start._replace(x0=vary_like(start.x0, problem))
-    return cache.call(core.begin, problem.outline(), start, brief=True)
+    return cache.call(
+        _begin if cache.is_direct() else core.begin, problem.outline(), start, effort=0
+    )
+
+
+def _begin(problem: Problem, start: Start) -> State:
+    return kernel.call_here(core.begin, problem, start)
 
 
 def resume(problem: Problem, state: State, nit: Any = NEVER, nfev: Any = NEVER) -> State:
@@ -66,23 +72,21 @@ def _run(problem: Problem, state: State, nit: Any, nfev: Any) -> State:
 
     # The checks are rare, so they wait outside the hot loop. Under vmap, lanes then share them.
     def spell(state: State) -> State:
-        state = _iterate(problem, state, nit, nfev)
-        for check in checks_for(state):
-            due = check.is_due(state, problem.objective.eps)
-            state = core.branch(due, state, functools.partial(_check, check, problem, due), lambda s: s)
-        return state
+        state = if_due(audit, _iterate(problem, state, nit, nfev))
+        return state if state.stop is None else if_due(escape, stopping.fall_back(state))
+
+    def if_due(check: ModuleType, state: State) -> State:
+        due = check.is_due(state, problem.objective.eps)
+        return core.branch(due, state, functools.partial(_check, check, problem, due), lambda s: s)
 
     return core.repeat(lambda state: _is_going(state, nit, nfev), spell, state)
-
-
-def checks_for(state: State) -> tuple[ModuleType, ...]:
-    return CHECKS[: (state.audit is not None) + (state.stop is not None)]
 
 
 def due_check(state: State, eps: float) -> Array:
     """The place in `CHECKS` of the first that is due, or -1."""
     due = jnp.int32(-1)
-    for number, check in reversed(list(enumerate(checks_for(state)))):
+    checks = CHECKS[: (state.audit is not None) + (state.stop is not None)]
+    for number, check in reversed(list(enumerate(checks))):
         due = jnp.where(check.is_due(state, eps), number, due)
     return due
 
@@ -102,7 +106,7 @@ def _iterate(problem: Problem, state: State, nit: Any, nfev: Any) -> State:
         x = core.trial_point(state)
         return core.advance(method, state, x, objective(x), objective.eps)
 
-    return stopping.fall_back(core.repeat(going, evaluate, state))
+    return core.repeat(going, evaluate, state)
 
 
 def _check(check: ModuleType, problem: Problem, due: Any, state: State) -> State:
@@ -121,23 +125,27 @@ def _check(check: ModuleType, problem: Problem, due: Any, state: State) -> State
 
 def conclude(check: ModuleType, problem: Problem, state: State, probes: Any) -> State:
     state = state.replace(nfev=state.nfev + probes.count, njev=state.njev + probes.count)
-    return stopping.fall_back(check.conclude(problem.method, state, probes))
+    return check.conclude(problem.method, state, probes)
 
 
 def _resume_directly(problem: Problem, state: State, nit: int) -> tuple[State, Result]:
     constants, limit = state.constants, np.int32(nit)
+    # A small solve is over so soon that the time to optimise it is not repaid.
+    effort = 1 if max(state.x.size, problem.objective.cost // 64) < kernel.MAX_ELEMENTS else None
     while True:
-        state, result, due = cache.call(_spell, problem, state, limit)
+        state, result, due = cache.call(_spell, problem, state, limit, effort=effort)
         state = state.replace(constants=constants)
         # Reading this also waits for the program, which may share memory with the user's arrays.
         if (number := int(np.asarray(due.addressable_data(0)))) < 0:
             return state, result
-        state = cache.call(_CHECKING[number], problem, state).replace(constants=constants)
+        state = cache.call(_CHECKING[number], problem, state, effort=effort).replace(
+            constants=constants
+        )
 
 
 def _spell(problem: Problem, state: State, nit: Array) -> tuple[State, Result, Array]:
     def spell(problem: Problem, state: State, nit: Array) -> tuple[State, Result, Array]:
-        state = _iterate(problem, state, nit, NEVER)
+        state = stopping.fall_back(_iterate(problem, state, nit, NEVER))
         return core.bare(state), stopping.result(state), due_check(state, problem.objective.eps)
 
     return kernel.call_here(spell, problem, state, nit)

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_sdprp.loop.probes import scatter
-from jax_sdprp.loop.state import State, check_limits
+from jax_sdprp.loop.state import State
 from jax_sdprp.methods.base import Method
 from jax_sdprp.methods.line_search import resolution
 from jax_sdprp.result import Status
-from jax_sdprp.vector import Vector, every, reduce, select
+from jax_sdprp.vector import Vector, every, reduce
 
 PROBES = 8  # the worst saddle, x·y, slopes down for half of all draws
 REACH = 0.4  # eps to this power is the first displacement, relative to the variable's size
@@ -31,6 +31,7 @@ class Probes(NamedTuple):
     count: Array
     step: Vector
     found: Array  # whether that step leads somewhere better
+    reach: Vector  # each suspect's size, negative on an upper bound; zero for the others
 
 
 def is_due(state: State, eps: float) -> Array:
@@ -57,19 +58,21 @@ def _suspects(state: State, eps: float) -> Vector:
     return singular.where(state.ended_as(Status.NOT_FINITE), stationary) & (size > 0)
 
 
-def _draw(state: State, number: Array, eps: float) -> Vector:
-    x, box, random = state.x, state.box, scatter(state, state.nfev + number)
-    reach = eps**REACH * SHRINK ** number.astype(state.f.dtype)
-    length = _size(state) * (abs(random) + 0.5) * reach
-    length = (_size(state) * INSIDE).where(state.ended_as(Status.NOT_FINITE), length)
-    length = length.at_least(x.ulp() * LEAST_ULPS)
-    upward = (x <= box.lower) | ((x < box.upper) & (random > 0))
-    return length.where(upward, -length).where(_suspects(state, eps))
+def _draw(state: State, reach: Vector, number: Array | int, eps: float) -> Vector:
+    random, singular = scatter(state, state.nfev + number), state.ended_as(Status.NOT_FINITE)
+    share = eps**REACH * SHRINK ** jnp.asarray(number, state.f.dtype)
+    shares = ((abs(random) + 0.5) * share).where(~singular, INSIDE)
+    length = (abs(reach) * shares).at_least(abs(state.x) * (eps * LEAST_ULPS))
+    return length * random.where(state.box.holds(state.x), reach).map(jnp.sign).where(
+        abs(reach) > 0
+    )
 
 
 def begin(state: State, eps: float) -> Probes:
+    reach = _size(state).where(_suspects(state, eps))
+    reach = reach.where(state.x < state.box.upper, -reach)
     count = jnp.zeros_like(state.nfev)
-    return Probes(jnp.array(True), count, _draw(state, count, eps), jnp.array(False))
+    return Probes(jnp.array(True), count, _draw(state, reach, 0, eps), jnp.array(False), reach)
 
 
 def advance(state: State, probes: Probes, f: Array, g: Vector, eps: float) -> Probes:
@@ -79,27 +82,24 @@ def advance(state: State, probes: Probes, f: Array, g: Vector, eps: float) -> Pr
     found = finite & (singular | ((slope < 0) & (f <= state.f + resolution(state.f, eps))))
     # What slopes down stays, and the new draws are too short to outweigh it.
     promising = finite & (steepest > 0) & (count % 2 == 1)
-    drawn = _draw(state, count, eps) * jnp.where(promising, SHRINK**4, jnp.ones_like(f))
+    drawn = _draw(state, probes.reach, count, eps) * jnp.where(
+        promising, SHRINK**4, jnp.ones_like(f)
+    )
     step = probes.step.where(((slopes < 0) & promising) | found, drawn)
     going = ~found & ~singular & (count < PROBES) & _can_afford(state, count)
-    return Probes(going, count, step, found)
+    return Probes(going, count, step, found, probes.reach)
 
 
 def conclude(method: Method, state: State, probes: Probes) -> State:
     """If a probe found a better point, restart from there."""
     assert state.stop is not None and state.audit is not None
-    stop = state.stop._replace(looked=jnp.ones_like(probes.found))
-    state = state.replace(stop=stop)
-    no, zero = jnp.zeros_like(probes.found), jnp.zeros_like(state.nit)
-    moved = state.replace(
+    found, stop = probes.found, state.stop
+    evidence, cut_short = jnp.where(found, 0, stop.evidence), stop.cut_short & ~found
+    return state.replace(
         direction=probes.step,
         step_size=jnp.ones_like(state.step_size),
-        method_state=method.init(state.x, state.f.dtype),
-        restarting=~no,
-        status=zero + Status.RUNNING.value,
-        progress=state.progress._replace(idle=zero, failures=zero),
-        audit=state.audit._replace(due=no, frozen=state.x.full(False, bool)),
-        stop=stop._replace(evidence=zero, cut_short=no),
+        restarting=found,
+        status=jnp.where(found, Status.RUNNING.value, state.status),
+        audit=state.audit._replace(due=jnp.zeros_like(found)),
+        stop=stop._replace(evidence=evidence, cut_short=cut_short, looked=jnp.ones_like(found)),
     )
-    chosen = select(probes.found, moved.replace(constants=None), state.replace(constants=None))
-    return check_limits(chosen.replace(constants=state.constants))

@@ -31,7 +31,9 @@ def solve_all(first: Array | None, queue: Queue, plan: Lanes) -> Result:
         inputs = queue.select(lambda a: jax.lax.dynamic_slice_in_dim(a, first, plan.problems))
         queue = dataclasses.replace(queue, inputs=inputs)
     # As one kernel, vmap already takes the problems one after another.
-    if plan.lanes == plan.problems or kernel.fits(driver.whole, *queue.one(queue.select(lambda a: a[0]))):
+    if plan.lanes == plan.problems or kernel.fits(
+        driver.whole, *queue.one(queue.select(lambda a: a[0]))
+    ):
         return queue.map(driver.solve, queue.inputs)
     return _drain(queue, plan.problems, plan.lanes)
 
@@ -53,7 +55,9 @@ def _drain(queue: Queue, size: int, lanes: int) -> Result:
 
     def advance(problem: Problem, start: Start, state: State, idle: Array) -> tuple[State, Result]:
         state = state.replace(constants=core.begin(problem, start).constants)
-        state = driver.resume(problem, state, nfev=jnp.where(idle, 0, state.nfev + PASSES_PER_REFILL))
+        state = driver.resume(
+            problem, state, nfev=jnp.where(idle, 0, state.nfev + PASSES_PER_REFILL)
+        )
         return core.bare(state), stopping.result(state)
 
     def refill(old: _Running) -> _Running:

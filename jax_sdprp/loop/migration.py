@@ -35,7 +35,9 @@ def from_format_1(arrays: list[np.ndarray], like: State, packing: Packing) -> St
 
     def vector(model: Vector, name: str) -> Vector:
         parts = take(leaves)
-        return restore_vector([parts[i] for i in packing.plan.variables], model, like.x, packing, name)
+        return restore_vector(
+            [parts[i] for i in packing.plan.variables], model, like.x, packing, name
+        )
 
     def tree(model: PyTree, name: str) -> Any:
         return jax.tree.map(lambda leaf: restore_array(take(1)[0], leaf, name), model)
@@ -58,7 +60,7 @@ def from_format_1(arrays: list[np.ndarray], like: State, packing: Packing) -> St
         constants=like.constants._replace(box=box, limits=tree(like.limits, "a limit"), x0=x),
         **dict(zip(("status", "nit", "nfev", "njev"), counters, strict=True)),
     )
-    return cache.call(_anew, kept, brief=True)
+    return cache.call(_anew, kept, effort=0)
 
 
 def _anew(kept: State) -> State:
@@ -69,7 +71,10 @@ def _anew(kept: State) -> State:
     limits: Any = kept.limits._replace(tol=kept.limits.tol if kept.audit is None else None)  # type: ignore[arg-type]
     new = core.begin(problem, Start(kept.x, kept.box, limits)).at(kept.point)
     return new.replace(
-        **{name: getattr(kept, name) for name in ("optimality", "status", "nit", "nfev", "njev", "constants")},
+        **{
+            name: getattr(kept, name)
+            for name in ("optimality", "status", "nit", "nfev", "njev", "constants")
+        },
         progress=new.progress._replace(horizon=kept.progress.horizon),
         stop=new.stop and new.stop._replace(fallback=kept.point),
     )

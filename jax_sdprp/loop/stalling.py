@@ -35,7 +35,9 @@ def after_step(state: State, trial: Trial, remaining: Array, stepped: Array, eps
     if (audit := state.audit) is not None:
         suspect = counts & (idle >= FIRST_AUDIT) & (idle & (idle - 1) == 0)
         due = suspect | stopping.has_settled(state, remaining)
-        state = state.replace(audit=audit._replace(due=due, rounds=jnp.where(fell, 0, audit.rounds)))
+        state = state.replace(
+            audit=audit._replace(due=due, rounds=jnp.where(fell, 0, audit.rounds))
+        )
     if (stop := state.stop) is not None:
         state = state.replace(stop=stop._replace(looked=stop.looked & ~(fell & stepped)))
     return state

@@ -17,7 +17,7 @@ from jax_sdprp.box import Point
 from jax_sdprp.loop.state import State, Stop
 from jax_sdprp.methods.base import Trial
 from jax_sdprp.result import Result, Status
-from jax_sdprp.vector import Vector, divide, select
+from jax_sdprp.vector import Vector, divide, every, select
 
 # Chosen on NIST's fits, and checked on CUTEst and the workloads.
 STILL = 1e-8  # fast convergence: no variable moves by more than this fraction of its size,
@@ -28,6 +28,7 @@ GAIN = 1e-8  # and as many steps again would add less than this to the fall in f
 CRAWL = 1e-7  # or it is below this, whatever they gain, as after a warm start;
 TAIL = 1e-18  # or x moves outward, towards an infimum at infinity, and gains less than this,
 SLOW_RUN = 10  # in this many iterations
+NEARBY = 1e-3  # an iterate this near, relative to the variables' sizes, is as good an answer
 SETTLED = STILL_RUN * SLOW_RUN  # the evidence that either run adds up to
 
 
@@ -84,7 +85,9 @@ def negligible(fall: Array, eps: float) -> Array:
 def has_settled(state: State, optimality: Array) -> Array:
     """Whether the variables that have this optimality need no more steps."""
     met = optimality <= state.limits.tol
-    return met if state.stop is None else (optimality == 0) | (met & (state.stop.evidence >= SETTLED))
+    return (
+        met if state.stop is None else (optimality == 0) | (met & (state.stop.evidence >= SETTLED))
+    )
 
 
 def fall_back(state: State) -> State:
@@ -92,19 +95,17 @@ def fall_back(state: State) -> State:
     if (stop := state.stop) is None:
         return state
     failed = state.ended_as(Status.STALLED, Status.MAX_STEPS, Status.MAX_EVALS)
-    earlier = failed & ~_is_met(state) & (stop.fallback_optimality <= state.limits.tol)
-    state = go_back(state, earlier)
-    cut_short = failed & _is_met(state)
-    status = jnp.where(cut_short, Status.CONVERGED.value, state.status)
-    return state.replace(status=status, stop=stop._replace(cut_short=stop.cut_short | cut_short))
-
-
-def go_back(state: State, condition: Array) -> State:
-    """If `condition` holds, return to the fallback."""
-    assert state.stop is not None
-    kept = state.stop.fallback, state.stop.fallback_optimality
-    point, optimality = select(condition, kept, (state.point, state.optimality))
-    return state.at(point).replace(optimality=optimality)
+    # One that rounding ended beside such a point may as well return that.
+    near = every(abs(stop.fallback.x - state.x) <= state.size * NEARBY)
+    earlier = failed | (state.ended_as(Status.WORKING_PRECISION) & near)
+    earlier = earlier & ~_is_met(state) & (stop.fallback_optimality <= state.limits.tol)
+    cut_short, kept = failed & (earlier | _is_met(state)), (stop.fallback, stop.fallback_optimality)
+    point, optimality = select(earlier, kept, (state.point, state.optimality))
+    return state.at(point).replace(
+        optimality=optimality,
+        status=jnp.where(earlier | cut_short, Status.CONVERGED.value, state.status),
+        stop=stop._replace(cut_short=stop.cut_short | cut_short),
+    )
 
 
 def _is_met(state: State) -> Array:

@@ -63,7 +63,7 @@ class UserState:
     @property
     def result(self) -> Result:
         """The `Result` so far. Its status is `Status.RUNNING` until the solve is done."""
-        return self.packing.result(cache.call(_result, self.solver, brief=True))
+        return self.packing.result(cache.call(_result, self.solver, effort=0))
 
     def __repr__(self) -> str:
         return f"State of a {self.result!r}"
@@ -84,7 +84,13 @@ def save_state(file: File, state: PyTree) -> None:
     for name, part in _parts(state, "state")[0]:
         for label, entry, packing in _entries(name, part):
             if isinstance(entry, Vector):
-                arrays.update(zip(_labels(label, packing), store_vector(entry, part.solver.x, packing), strict=True))
+                arrays.update(
+                    zip(
+                        _labels(label, packing),
+                        store_vector(entry, part.solver.x, packing),
+                        strict=True,
+                    )
+                )
             else:
                 arrays[label] = store_array(entry)
     if not isinstance(file, str | os.PathLike):
@@ -149,7 +155,9 @@ def _parts(tree: PyTree, name: str) -> tuple[list[tuple[str, Any]], Any]:
     """The states in a pytree, and the arrays beside them."""
     named, structure = jax.tree.flatten_with_path(tree, lambda node: isinstance(node, UserState))
     if not any(isinstance(part, UserState) for _, part in named):
-        raise TypeError(f"{name} must come from init, step or optax_sdprp, but it is a {type(tree).__name__}.")
+        raise TypeError(
+            f"{name} must come from init, step or optax_sdprp, but it is a {type(tree).__name__}."
+        )
     return [("state" + keystr(path), part) for path, part in named], structure
 
 
@@ -174,7 +182,9 @@ def _by_name(arrays: dict[str, np.ndarray], name: str, part: Any) -> Any:
         return arrays.pop(label)
 
     entries = [
-        restore_vector(list(map(take, _labels(label, packing))), like, part.solver.x, packing, label)
+        restore_vector(
+            list(map(take, _labels(label, packing))), like, part.solver.x, packing, label
+        )
         if isinstance(like, Vector)
         else restore_array(take(label), like, label)
         for label, like, packing in _entries(name, part)
@@ -207,12 +217,21 @@ def _check_format(version: np.ndarray) -> int:
 def _read(file: File) -> dict[str, np.ndarray]:
     if isinstance(file, str | os.PathLike):
         suffixed = Path(f"{os.fspath(file)}.npz")  # as np.savez names it
-        with open(suffixed if suffixed.exists() and not Path(file).exists() else file, "rb") as stream:
+        with open(
+            suffixed if suffixed.exists() and not Path(file).exists() else file, "rb"
+        ) as stream:
             return _read(stream)
     try:
         with np.lib.npyio.NpzFile(file) as archive:
             return {name: np.asarray(archive[name]) for name in archive.files}
-    except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, OSError, NotImplementedError) as error:
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        ValueError,
+        OSError,
+        NotImplementedError,
+    ) as error:
         raise ValueError(
             f"{_describe(file)} is truncated or damaged, or is not an .npz file of a jax-sdprp "
             f"state: {error}"
@@ -220,4 +239,8 @@ def _read(file: File) -> dict[str, np.ndarray]:
 
 
 def _describe(file: File) -> str:
-    return os.fspath(file) if isinstance(file, str | os.PathLike) else str(getattr(file, "name", "The file"))
+    return (
+        os.fspath(file)
+        if isinstance(file, str | os.PathLike)
+        else str(getattr(file, "name", "The file"))
+    )

@@ -42,7 +42,9 @@ def restore_array(array: np.ndarray, like: Any, name: str, any_shape: bool = Fal
 def store_vector(vector: Vector, x: Vector, packing: Packing) -> list[np.ndarray]:
     """An array for each variable leaf. One bound for many leaves is repeated."""
     whole = Vector(
-        np.broadcast_to(np.asarray(array)[..., None], like.shape) if len(group) > 1 and array.ndim < like.ndim else np.asarray(array)
+        np.broadcast_to(np.asarray(array)[..., None], like.shape)
+        if len(group) > 1 and array.ndim < like.ndim
+        else np.asarray(array)
         for group, array, like in zip(packing.plan.groups, vector.leaves, x.leaves, strict=True)
     )
     return packing.split(whole)
@@ -55,12 +57,19 @@ def restore_vector(
     shapes, arrays = packing.plan.shapes, []
     for group, model, full in zip(packing.plan.groups, like.leaves, x.leaves, strict=True):
         rank = len(shapes[group[0]]) if len(group) == 1 else 1
-        lead = (model if model.ndim >= full.ndim else full).shape[: max(model.ndim, full.ndim) - rank]
+        lead = (model if model.ndim >= full.ndim else full).shape[
+            : max(model.ndim, full.ndim) - rank
+        ]
         parts = [_spread(leaves[i], lead, shapes[i], name, ".box." in name) for i in group]
         if len(parts) > 1:
             if len({part.dtype for part in parts}) > 1:
                 raise Mismatch(f"{name} has other dtypes")
-            parts = [np.concatenate([part.reshape(*lead, part.size // np.prod(lead, dtype=int)) for part in parts], -1)]
+            parts = [
+                np.concatenate(
+                    [part.reshape(*lead, part.size // np.prod(lead, dtype=int)) for part in parts],
+                    -1,
+                )
+            ]
         arrays.append(restore_array(_shrunk(parts[0], model.shape), model, name, any_shape=True))
     return Vector(arrays)
 
@@ -69,9 +78,13 @@ def _spread(
     array: np.ndarray, lead: tuple[int, ...], shape: tuple[int, ...], name: str, is_bound: bool
 ) -> np.ndarray:
     wanted, padded = lead + shape, array.shape + (1,) * (len(lead + shape) - array.ndim)
-    fits = len(padded) == len(wanted) and all(a in (1, b) for a, b in zip(padded, wanted, strict=True))
+    fits = len(padded) == len(wanted) and all(
+        a in (1, b) for a, b in zip(padded, wanted, strict=True)
+    )
     if not (fits if is_bound else array.shape == wanted):
-        raise Mismatch(f"{name} has a leaf of shape {array.shape} there, and {wanted} in the template")
+        raise Mismatch(
+            f"{name} has a leaf of shape {array.shape} there, and {wanted} in the template"
+        )
     return np.broadcast_to(array.reshape(padded), wanted)
 
 

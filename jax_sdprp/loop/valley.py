@@ -19,9 +19,10 @@ from jax_sdprp.vector import Vector, divide, max_norm, reduce, vary_like
 
 MAX_LENGTH = 1e-3  # of a probe, relative to the variables; in float64 it is ∛eps
 SIDES, LARGE, LARGE_SIDES = 10, 1000, 2  # steep directions kept; fewer from so many variables
-SPARE_PROBES = 3  # for those that meet a side already known, and are corrected
+SPARE_PROBES = 4  # for those that are too short, or meet a known side and are corrected
+FAINT = 30.0  # a probe is too short if no change in the gradient is this many times its noise
 NEW_SHARE = 0.25  # a side is new if this much of the probe's curvature is not yet explained
-MAX_WEIGHT = 1e4  # of the least noisy variable over the noisiest
+MAX_WEIGHT = 1e7  # of the least noisy variable over the noisiest
 CORRECTIONS = 8  # of a direction, for what the bounds cut off it
 
 
@@ -31,6 +32,7 @@ class Valley(NamedTuple):
     sides: Array  # how many
     last: Vector  # the last probe, less its part up the known sides
     corrects: Array  # whether that is the next one too
+    long: Array  # whether lengths go by each variable's effect, since its size has proved too small
     exhausted: Array
     descends: Array
 
@@ -45,7 +47,7 @@ def most_probes(x: Vector) -> int:
 
 def begin(state: State) -> Valley:
     empty, no = ring.empty(state.x, most_sides(state.x)), jnp.array(False)
-    return Valley(empty, empty, jnp.zeros_like(state.nit), state.x.full(0), no, no, no)
+    return Valley(empty, empty, jnp.zeros_like(state.nit), state.x.full(0), no, no, no, no)
 
 
 def step(state: State, valley: Valley, survey: probes.Survey, eps: float) -> Vector:
@@ -66,7 +68,11 @@ def step(state: State, valley: Valley, survey: probes.Survey, eps: float) -> Vec
     slope = g - ring.combine(valley.y, ring.dots(valley.s, [g], dtype)[0])
     downhill = (-slope * size * divide(1, loudest) / weight / weight * size).where(free)
     direction = valley.last.where(valley.corrects, downhill - across(downhill))
-    along, peak = reduce(dtype, [direction / size * (g * size * divide(1, loudest))], [abs(direction) / size])
+    along, peak = reduce(
+        dtype,
+        [direction / size * (g * size * divide(1, loudest))],
+        [abs(direction) / size * weight.where(valley.long, 1)],
+    )
     length = min(MAX_LENGTH, eps ** (1 / 3))
     direction *= divide(jnp.where(along > 0, -length, length + 0 * along), peak)
 
@@ -77,16 +83,29 @@ def step(state: State, valley: Valley, survey: probes.Survey, eps: float) -> Vec
     return jax.lax.fori_loop(0, CORRECTIONS, correct, vary_like(direction, x))
 
 
-def record(state: State, valley: Valley, s: Vector, y: Vector, finite: Array) -> Valley:
-    """Take in the change y in the gradient over the step s."""
+def record(
+    state: State, valley: Valley, noise: Vector, aim: Vector, y: Vector, finite: Array
+) -> Valley:
+    """Take in the change y in the gradient over the step `aim`, as it was rounded."""
+    s, g = state.box.move(state.x, aim) - state.x, state.gradient
     dtype, free = state.f.dtype, state.box.free(state.x, state.gradient)
     (known,) = ring.dots(valley.s, [y], dtype)
     new_s, new_y = s - ring.combine(valley.s, known), y - ring.combine(valley.y, known)
-    slope, curvature, unexplained, count = reduce(
-        dtype, [state.gradient * s, s * y, new_s * new_y, free.indicator(s)]
+    slope, curvature, unexplained, count, rounded, clear = reduce(
+        dtype,
+        [
+            g * s,
+            s * y,
+            new_s * y,
+            free.indicator(s),
+            abs(g * (s - aim)),
+            (abs(y) > noise * FAINT).indicator(s),
+        ],
     )
     descends = finite & (slope < 0) & (jnp.abs(curvature) <= -slope / 2)
-    curved = finite & (curvature > 0)
+    descends &= valley.long | (rounded <= -slope / 2)
+    too_short = finite & ~valley.long & (clear == 0)
+    curved = finite & ~too_short & (curvature > 0)
     is_new = curved & (unexplained > NEW_SHARE * curvature)
     scale = jnp.where(is_new, jax.lax.rsqrt(jnp.where(is_new, unexplained, 1)), 0)
     slot = jnp.minimum(valley.sides, most_sides(s) - 1)
@@ -96,8 +115,9 @@ def record(state: State, valley: Valley, s: Vector, y: Vector, finite: Array) ->
         ring.store(valley.s, new_s * scale, slot),
         ring.store(valley.y, new_y * scale, slot),
         sides,
-        s.where(descends, new_s),
+        aim.where(descends | too_short, new_s),
         ~is_new,
-        ~curved | full,
+        valley.long | too_short,
+        ~(curved | too_short) | full,
         descends,
     )

@@ -7,8 +7,6 @@ from jax import Array
 from jax_sdprp.box import Box, Point
 from jax_sdprp.vector import PyTree, Vector
 
-FIRST_STEP = 0.1  # of the variables' own size; larger ones strand more of NIST's fits on plateaus
-
 
 class Line(NamedTuple):
     """The line that a method is searching: its next trial point is clip(x + step_size · direction)."""
@@ -60,11 +58,13 @@ class Method(Protocol):
     def next_direction(self, line: Line, findings: PyTree, step: Step, box: Box) -> Line:
         """The line from an accepted point."""
 
-    def next_step_size(self, line: Line, findings: PyTree, x: Vector, box: Box) -> tuple[Line, Array]:
+    def next_step_size(
+        self, line: Line, findings: PyTree, x: Vector, box: Box
+    ) -> tuple[Line, Array]:
         """After a rejected trial: the line with the next, and whether the search has failed."""
 
-    def search_along(self, line: Line, f: Array, direction: Vector) -> Line:
-        """A new line search, whose first trial is this step."""
+    def new_search(self, line: Line, f: Array) -> Line:
+        """The line, with the trials along it so far forgotten."""
 
 
 class Move(NamedTuple):
@@ -74,5 +74,6 @@ class Move(NamedTuple):
     line: Line  # that was searched
     free: Vector  # the free set at the new point
     unit: Vector  # the size to assume for a variable that has none
+    first_step: Array  # its length after a restart, relative to the variables' sizes
     bend: Array  # the curvature at the end of the step, over its mean along it
     eps: float

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jax_sdprp.methods.base import FIRST_STEP, Move
+from jax_sdprp.methods.base import Move
 from jax_sdprp.methods.three_term import three_term
 from jax_sdprp.methods.line_search import Wolfe
 from jax_sdprp.vector import Vector, divide, reduce
@@ -48,7 +48,9 @@ class Conjugate:
         last = move.line.step_size * scales.stretch
         stretch = jnp.minimum(divide(-step.trial.predicted * unit, g_mg), MAX_STRETCH * last)
         conjugate = ~step.restart & (stretch > 0) & (g_my > 0)
-        stretch = jnp.where(stretch > 0, stretch, divide(FIRST_STEP * jnp.where(size > 0, size, 1), mg_peak))
+        stretch = jnp.where(
+            stretch > 0, stretch, divide(move.first_step * jnp.where(size > 0, size, 1), mg_peak)
+        )
         denominator = jnp.where(conjugate, old_old, 0)
         # s is `scales.stretch` times the last direction, which the denominator takes back out.
         d = three_term(mg, mg - mg_old, s, g_my, g_s, denominator * scales.stretch)

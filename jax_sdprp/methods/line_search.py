@@ -122,7 +122,9 @@ def accepts(
     repelled = ~finite | (achieved - interior > -WALL * predicted)
     wall = ~hemmed_in & (predicted < 0) & repelled
     usable = finite & ~wall
-    sample = Sample(t, jnp.where(usable, trial.f, jnp.inf), jnp.where(usable, divide(interior, t), 0))
+    sample = Sample(
+        t, jnp.where(usable, trial.f, jnp.inf), jnp.where(usable, divide(interior, t), 0)
+    )
     decreased = usable & (predicted < 0) & (armijo | hidden)
     accept = decreased & (level | hemmed_in | (search.trials >= WAIVE_AFTER))
     return accept, Findings(sample, predicted, decreased, moved, wall, f, slack, noise)
@@ -139,11 +141,11 @@ def bend(trial: Trial, findings: Findings) -> Array:
 def accepted(search: Search, findings: Findings, f: Array, restart: Array) -> Search:
     """The search that follows an accepted trial with value f."""
     first, best, noise = search.rounding
-    first = jnp.where(jnp.isfinite(first), first, f)
+    first, best = select(jnp.isfinite(first), (first, jnp.minimum(best, f)), (f, f))
     noise = jnp.where(restart, noise, findings.noise)
     # Noise seen at a much larger f says nothing about the noise here.
     noise = jnp.where(findings.origin - f > 100 * noise, 0, noise)
-    return begin(f, Rounding(first, jnp.minimum(best, f), noise))
+    return begin(f, Rounding(first, best, noise))
 
 
 def rejected(search: Search, findings: Findings) -> tuple[Array, Search, Array]:
@@ -156,7 +158,9 @@ def rejected(search: Search, findings: Findings) -> tuple[Array, Search, Array]:
     short = select(too_short, sample, last)
     long = select(too_short | ~findings.moved, search.long, sample)
     # A step was not too long if only noise made it seem so.
-    bracketed = (long.t > 0) & ~(too_short & (long.slope < 0) & (long.f <= sample.f + findings.slack))
+    bracketed = (long.t > 0) & ~(
+        too_short & (long.slope < 0) & (long.f <= sample.f + findings.slack)
+    )
     long = long._replace(t=jnp.where(bracketed, long.t, 0))
 
     left, right = select(bracketed, (short, long), (last, sample))
@@ -173,7 +177,8 @@ def rejected(search: Search, findings: Findings) -> tuple[Array, Search, Array]:
     beyond = jnp.clip(beyond, MIN_GROWTH * sample.t, MAX_GROWTH * sample.t)
 
     step_size = jnp.where(bracketed, inside, beyond)
-    failed = (trials >= MAX_TRIALS) | (bracketed & ~findings.moved) | ~jnp.isfinite(step_size)
+    overflows = ~bracketed & ~jnp.isfinite(MAX_GROWTH * sample.t)
+    failed = (trials >= MAX_TRIALS) | (bracketed & ~findings.moved) | overflows
     rounding = search.rounding._replace(noise=findings.noise)
     return step_size, Search(short, long, trials, rounding), failed
 

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_sdprp.methods import ring
-from jax_sdprp.methods.base import FIRST_STEP, Move
+from jax_sdprp.methods.base import Move
 from jax_sdprp.methods.line_search import Wolfe
 from jax_sdprp.vector import Vector, divide, max_norm, reduce
 
@@ -79,12 +79,14 @@ class LimitedMemory:
         age = jnp.where(restart, 0, memory.age)
         slot = jax.lax.rem(age, jnp.int32(self.pairs))
         age += curved.astype(jnp.int32)
-        factor = jnp.where(restart, FIRST_STEP, _grown(memory.factor, move))
+        factor = jnp.where(restart, move.first_step, _grown(memory.factor, move))
 
         diagonal = memory.diagonal
         if self.precondition is None:
             # size² times this is the multiple of the identity that fits, in relative units.
-            sized = divide(s_y * per_fall * per_fall, relative_y_y * move.bend) * curved.astype(dtype)
+            sized = divide(s_y * per_fall * per_fall, relative_y_y * move.bend) * curved.astype(
+                dtype
+            )
             entries, diagonal, factor = _learn(diagonal, s, y, scale, sized, factor, move)
         else:
             factor = divide(1, reduce(dtype, [y * self.precondition(y)])[0], factor)
@@ -108,7 +110,9 @@ class LimitedMemory:
 def _first_step(g: Vector, size: Vector, unit: Vector, pull: Array, unit_pull: Array) -> Vector:
     """The gradient in units of each variable's size, such that none moves by more than that."""
     # Variables without a size must not outweigh those that have one.
-    size = size.where(size > 0, unit * jnp.where(pull > 0, jnp.minimum(divide(pull, unit_pull), 1), 1))
+    size = size.where(
+        size > 0, unit * jnp.where(pull > 0, jnp.minimum(divide(pull, unit_pull), 1), 1)
+    )
     return size * (size * g * divide(1, jnp.where(pull > 0, pull, unit_pull)))
 
 
@@ -127,7 +131,13 @@ def _learn(
 
     # (s·D⁻¹s)(y·Dy) is 1 if Dy is parallel to s, and grows with the angle between them.
     s_s, y_y, s_d_s, y_d_y = reduce(
-        dtype, [moved * moved, y * y, (moved / learnt.where(known, 1) * moved).where(known), (y * learnt * y).where(known)]
+        dtype,
+        [
+            moved * moved,
+            y * y,
+            (moved / learnt.where(known, 1) * moved).where(known),
+            (y * learnt * y).where(known),
+        ],
     )
     fits = jnp.where(scale > 0, s_s * y_y > BETTER_FIT * s_d_s * y_d_y, keep & old.fits)
     factor, scalar = divide(1, y_d_y, factor), divide(1, y_y, _grown(old.scalar, move))

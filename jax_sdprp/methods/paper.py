@@ -79,13 +79,15 @@ class Backtracking:
     def next_step_size(self, line: Line, stuck: Array, x: Vector, box: Box) -> tuple[Line, Array]:
         return line._replace(step_size=line.step_size * self.constants.rho), stuck
 
-    def search_along(self, line: Line, f: Array, direction: Vector) -> Line:
-        return line  # the paper has no such thing
+    def new_search(self, line: Line, f: Array) -> Line:
+        return line
 
     def next_direction(self, line: Line, stuck: Array, step: Step, box: Box) -> Line:
         old, new, restart = step.old, step.new, step.restart
         x, dtype, constants = new.x, new.f.dtype, self.constants
-        radius = jnp.where(restart, constants.radius * _norm(new.g, dtype), line.method_state.radius)
+        radius = jnp.where(
+            restart, constants.radius * _norm(new.g, dtype), line.method_state.radius
+        )
         low = x <= box.lower + new.g * radius  # eq. 7
         free = ~(low | (x >= box.upper + new.g * radius))
         # An infinite bound is never active, even if radius · g overflows.

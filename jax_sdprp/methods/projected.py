@@ -17,6 +17,9 @@ from jax_sdprp.methods.line_search import Findings
 from jax_sdprp.methods.memory import LimitedMemory
 from jax_sdprp.vector import PyTree, Vector, divide
 
+FIRST_STEP = 0.1  # of the variables' own size; larger ones strand more of NIST's fits on plateaus
+RESTART_STEP = 1e-4  # a later restart is usually near the end
+
 # memory="auto". Chosen on CUTEst and on half of the workloads: see docs/benchmarks.md.
 AUTO_PAIRS = 10
 LARGE_PAIRS = 5  # for large problems, where a pair costs memory traffic
@@ -97,23 +100,31 @@ class Projected:
         search, wolfe = line.method_state.search, self.formula.wolfe
         return line_search.accepts(search, line.step_size, f, trial, wolfe, self.eps)
 
-    def next_step_size(self, line: Line, findings: Findings, x: Vector, box: Box) -> tuple[Line, Array]:
+    def next_step_size(
+        self, line: Line, findings: Findings, x: Vector, box: Box
+    ) -> tuple[Line, Array]:
         step_size, search, failed = line_search.rejected(line.method_state.search, findings)
         chord = (box.move(x, line.direction * line.step_size) - x) * divide(1, line.step_size)
         direction = chord.where(findings.wall, line.direction)
-        return Line(direction, step_size, line.free, line.method_state._replace(search=search)), failed
+        return Line(
+            direction, step_size, line.free, line.method_state._replace(search=search)
+        ), failed
 
-    def search_along(self, line: Line, f: Array, direction: Vector) -> Line:
+    def new_search(self, line: Line, f: Array) -> Line:
         search = line_search.begin(f, line.method_state.search.rounding)
-        return Line(direction, jnp.ones_like(f), line.free, line.method_state._replace(search=search))
+        return line._replace(method_state=line.method_state._replace(search=search))
 
     def next_direction(self, line: Line, findings: Findings, step: Step, box: Box) -> Line:
         x, free = step.new.x, box.free(step.new.x, step.new.g)
         if step.frozen is not None:
             free = free & ~step.frozen
         bend = line_search.bend(step.trial, findings)
-        move = Move(step, line, free, box.width().at_most(1), bend, self.eps)
+        begun = jnp.isfinite(line.method_state.search.rounding.first)
+        first_step = jnp.where(begun, RESTART_STEP, jnp.full_like(bend, FIRST_STEP))
+        move = Move(step, line, free, box.width().at_most(1), first_step, bend, self.eps)
         direction, formula = self.formula.direction(line.method_state.formula, move)
-        direction = direction.where(free & (box.room(x, direction) > 0) & (abs(direction) < jnp.inf))
+        direction = direction.where(
+            free & (box.room(x, direction) > 0) & (abs(direction) < jnp.inf)
+        )
         search = line_search.accepted(line.method_state.search, findings, step.new.f, step.restart)
         return Line(direction, jnp.ones_like(line.step_size), free, _State(search, formula))

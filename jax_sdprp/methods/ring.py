@@ -52,7 +52,9 @@ def combine(ring: Vector, weights: Array) -> Vector:
 def store(ring: Vector, v: Vector, slot: Array) -> Vector:
     def leaf_store(rows: Array, leaf: Array) -> Array:
         if leaf.size > SMALL_LEAF:
-            return jax.lax.dynamic_update_index_in_dim(rows, leaf, slot, 0, allow_negative_indices=False)
+            return jax.lax.dynamic_update_index_in_dim(
+                rows, leaf, slot, 0, allow_negative_indices=False
+            )
         here = jnp.arange(len(rows), dtype=slot.dtype) == slot
         return jnp.where(_column(here, rows), leaf[None], rows)
 
@@ -60,7 +62,9 @@ def store(ring: Vector, v: Vector, slot: Array) -> Vector:
 
 
 def _is_unrolled(rows: Array) -> bool:
-    return len(rows) <= MAX_UNROLLED and rows.size >= len(rows) * MAX_ELEMENTS and on_one_device(rows)
+    return (
+        len(rows) <= MAX_UNROLLED and rows.size >= len(rows) * MAX_ELEMENTS and on_one_device(rows)
+    )
 
 
 def _is_matrix(rows: Array) -> bool:

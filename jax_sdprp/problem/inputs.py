@@ -55,7 +55,9 @@ def read_region(
     x0: PyTree, lower: PyTree, upper: PyTree, tol: Any, max_steps: Any, max_evals: Any
 ) -> tuple[Packing, Start]:
     packing, x = read_start(x0)
-    return packing, Start(x, read_box(lower, upper, packing), read_limits(tol, max_steps, max_evals))
+    return packing, Start(
+        x, read_box(lower, upper, packing), read_limits(tol, max_steps, max_evals)
+    )
 
 
 def read_objective(

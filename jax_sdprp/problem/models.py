@@ -35,7 +35,11 @@ def are_variables(x0: PyTree) -> list[bool]:
             if child is not node and isinstance(child, special):
                 yield from visit(child, wanted)
             else:
-                yield wanted != "none" and _is_numeric(child) and (wanted == "any" or _is_inexact(child))
+                yield (
+                    wanted != "none"
+                    and _is_numeric(child)
+                    and (wanted == "any" or _is_inexact(child))
+                )
 
     return list(visit(x0, "any"))
 

@@ -44,7 +44,9 @@ class Objective:
     @classmethod
     def absent(cls, *dtypes: Any) -> Self:
         """One whose x and f have these dtypes, and that something else evaluates."""
-        ordered = sorted(map(jnp.dtype, dtypes or [jnp.result_type(float)]), key=lambda d: d.itemsize)
+        ordered = sorted(
+            map(jnp.dtype, dtypes or [jnp.result_type(float)]), key=lambda d: d.itemsize
+        )
         return cls(None, ordered[-1], float(jnp.finfo(ordered[0]).eps))
 
     @property
@@ -129,7 +131,9 @@ def trace_preconditioner(preconditioner: Any, packing: Packing, x: Vector) -> Tr
             return v * Vector(diagonal)
         return _like(preconditioner(packing.tree(v)), packing, "The preconditioner's output")
 
-    return trace(apply, list(preconditioner.leaves) if isinstance(preconditioner, Vector) else [], x)[0]
+    return trace(
+        apply, list(preconditioner.leaves) if isinstance(preconditioner, Vector) else [], x
+    )[0]
 
 
 def _strong(leaf: Any, dtype: Any = None) -> Array:

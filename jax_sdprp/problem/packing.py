@@ -36,7 +36,9 @@ class Packing:
     fixed: dict[int, Array]  # the arrays that are not optimised, by position
     plan: Plan = dataclasses.field(metadata={"static": True})
 
-    def pack(self, leaves: Sequence[Any], batch: tuple[int, ...] = (), keep_scalars: bool = False) -> Vector:
+    def pack(
+        self, leaves: Sequence[Any], batch: tuple[int, ...] = (), keep_scalars: bool = False
+    ) -> Vector:
         """From an array for each variable leaf, which broadcasts to its shape."""
 
         def join(group: tuple[int, ...]) -> Any:
@@ -48,8 +50,12 @@ class Packing:
             xp, rows = np if on_host else jnp, []
             for part, shape in zip(parts, (self.plan.shapes[i] for i in group), strict=True):
                 full = part if part.shape == batch + shape else xp.broadcast_to(part, batch + shape)
-                rows.append(xp.reshape(np.asarray(full) if on_host else full, (*batch, math.prod(shape))))
-            return _placed(xp.concatenate(rows, -1), parts) if on_host else jnp.concatenate(rows, -1)
+                rows.append(
+                    xp.reshape(np.asarray(full) if on_host else full, (*batch, math.prod(shape)))
+                )
+            return (
+                _placed(xp.concatenate(rows, -1), parts) if on_host else jnp.concatenate(rows, -1)
+            )
 
         return Vector(map(join, self.plan.groups))
 
@@ -57,7 +63,9 @@ class Packing:
         """The variable leaves. Leading axes, as of a batch, stay in front."""
         leaves: list[Any] = [None] * len(self.plan.shapes)
         for group, array in zip(self.plan.groups, vector.leaves, strict=True):
-            parts = [array] if len(group) == 1 else _split(array, [self.plan.shapes[i] for i in group])
+            parts = (
+                [array] if len(group) == 1 else _split(array, [self.plan.shapes[i] for i in group])
+            )
             for i, part in zip(group, parts, strict=True):
                 leaves[i] = part
         return leaves
@@ -91,7 +99,9 @@ class Packing:
 
     def outline(self, batch: tuple[int, ...] = ()) -> PyTree:
         """A pytree like x0 with the shape and dtype of each variable leaf, and False elsewhere."""
-        kinds = [_Kind(batch + s, d) for s, d in zip(self.plan.shapes, self.plan.dtypes, strict=True)]
+        kinds = [
+            _Kind(batch + s, d) for s, d in zip(self.plan.shapes, self.plan.dtypes, strict=True)
+        ]
         return self.assemble(kinds, dict.fromkeys(range(self.plan.structure.num_leaves), False))
 
     def assemble(self, variables: list[Any], others: dict[int, Any] | None = None) -> PyTree:
@@ -142,7 +152,9 @@ def _is_at_hand(array: Any) -> bool:
     """Whether NumPy can work on it, which compiles nothing."""
     if isinstance(array, jax.core.Tracer):
         return False
-    return not isinstance(array, jax.Array) or isinstance(array.sharding, jax.sharding.SingleDeviceSharding)
+    return not isinstance(array, jax.Array) or isinstance(
+        array.sharding, jax.sharding.SingleDeviceSharding
+    )
 
 
 def _placed(arrays: Any, sources: list[Any]) -> Any:

@@ -23,7 +23,9 @@ from jax_sdprp.vector import PyTree, vary_like
 class Queue:
     problem: Problem  # without the objective's params
     inputs: tuple[list[Array], Start]  # those, and the rest
-    batched: tuple[bool, ...] = dataclasses.field(metadata={"static": True})  # for each leaf of them
+    batched: tuple[bool, ...] = dataclasses.field(
+        metadata={"static": True}
+    )  # for each leaf of them
 
     @property
     def axes(self) -> PyTree:
@@ -45,7 +47,14 @@ class Queue:
 
 
 def read_queue(
-    fun: Any, args: Any, args_axes: PyTree, method: Any, has_aux: bool, value_and_grad: bool, packing: Packing, starts: Start
+    fun: Any,
+    args: Any,
+    args_axes: PyTree,
+    method: Any,
+    has_aux: bool,
+    value_and_grad: bool,
+    packing: Packing,
+    starts: Start,
 ) -> Queue:
     check_callable(fun, "fun")
     size = len(starts.x0.leaves[0])

@@ -1,107 +1,247 @@
 """Compiled programs are reused, but never when they are stale."""
 
+import argparse
 import dataclasses
-import functools
 import gc
+import os
+import subprocess
+import sys
+import types
 import weakref
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jax_sdprp import SDPRP, minimize
+from jax_sdprp import SDPRP, init, minimize, minimize_batch, step
+from jax_sdprp.compiling import cache
 
+pytestmark = pytest.mark.usefixtures("float32")
+QUICK = {"method": SDPRP(0), "tol": 1e-4}  # compiles soonest
 centre = 0.0
 
 
+def q(x, t):
+    return jnp.sum((x - t) ** 2)
+
+
 def solution(fun, *args):
-    return minimize(fun, 0.5, args=args, method=SDPRP(0), tol=1e-9).x
+    return minimize(fun, 0.5, args=args, **QUICK).x
 
 
-def offset(x):
-    return x - centre
+def stepped(fun):
+    state = init(fun, 0.5, **QUICK)
+    while not state.done:
+        state = step(fun, state, method=SDPRP(0))
+    return state.x
 
 
-def reads_a_global(x):
-    return offset(x) ** 2
+def batched(fun):
+    return minimize_batch(fun, jnp.full(4, 0.5), **QUICK).x
 
 
-def test_rebinding_a_global_gives_a_new_answer(monkeypatch):
-    for value in (1.0, 2.0):
-        monkeypatch.setitem(globals(), "centre", value)
-        assert_allclose(solution(reads_a_global), value)
+class Indirect:
+    def target(self):
+        return centre
+
+    def loss(self, x):
+        return q(x, self.target())
 
 
-def test_rebinding_a_closure_variable_gives_a_new_answer():
-    def fun(x):
-        return (x - value) ** 2
+def holders(monkeypatch):
+    """For each place: an objective, and a function that changes what it reads."""
+    module, namespace, cls = types.ModuleType("m"), argparse.Namespace(), type("C", (), {})
+    row, table, array = [types.SimpleNamespace()], {}, np.zeros(1)
 
-    for value in (1.0, 2.0):
-        assert_allclose(solution(fun), value)
+    @dataclasses.dataclass(frozen=True)
+    class Frozen:
+        def __call__(self, x):
+            return q(x, table["t"])
 
+    class Model(eqx.Module):
+        def __call__(self, x):
+            return q(x, table["t"])
 
-@dataclasses.dataclass
-class Unhashable:
-    centre: float
-    traces: int = 0
+    def attribute(owner):
+        return lambda x: q(x, owner.t), lambda t: setattr(owner, "t", t)
 
-    def __call__(self, x):
-        self.traces += 1
-        return (x - self.centre) ** 2
+    def in_table(fun):
+        return fun, lambda t: table.update(t=t)
 
-
-class Plain:
-    centre, traces = 0.0, 0
-    loss = __call__ = Unhashable.__call__
-
-
-@pytest.mark.parametrize(
-    ("make", "solve"),
-    [
-        (lambda: Unhashable(0.0), solution),
-        (Plain, solution),
-        (Plain, lambda model: solution(model.loss)),
-        (Plain, lambda model: solution(call, model)),
-    ],
-    ids=["unhashable", "instance", "method", "argument"],
-)
-def test_an_object_compiles_again_only_when_an_attribute_changes(make, solve):
-    model = make()
-    for value in (1.0, 1.0, 2.0, 2.0):
-        model.centre = value
-        assert_allclose(solve(model), value)
-    assert model.traces == 2
+    return {
+        "module": attribute(module),
+        "class": attribute(cls),
+        "namespace": attribute(namespace),
+        "object in a list": (lambda x: q(x, row[0].t), attribute(row[0])[1]),
+        "global": (Indirect().loss, lambda t: monkeypatch.setitem(globals(), "centre", t)),
+        "frozen dataclass": in_table(Frozen()),
+        "Partial": in_table(jax.tree_util.Partial(lambda x: q(x, table["t"]))),
+        "equinox": in_table(Model()),
+        "dict": in_table(lambda x: q(x, table["t"])),
+        "array": (lambda x: q(x, array), array.fill),
+    }
 
 
-def call(x, model):
-    return model(x)
+@pytest.mark.parametrize("solve", [solution, stepped, batched])
+def test_a_change_anywhere_gives_the_new_answer(solve, monkeypatch):
+    for place, (fun, change) in holders(monkeypatch).items():
+        for t in (1.0, 2.0, 1.0):
+            change(t)
+            assert_allclose(solve(fun), t, atol=1e-4, err_msg=place)
 
 
-def test_a_partial_sees_its_objects_change():
-    model = Plain()
-    fun = functools.partial(call, model=model)
-    for model.centre in (1.0, 2.0):
-        assert_allclose(solution(fun), model.centre)
+def test_an_array_that_was_closed_over_then_changed_and_passed():
+    array = np.ones(1)
+    remembers = jax.jit(lambda x: q(x, array))
+    assert_allclose([solution(lambda x: q(x, array)), solution(remembers)], 1, atol=1e-4)
+    array[:] = 2
+    assert_allclose(solution(q, array), 2, atol=1e-4)
 
 
-def test_the_arrays_of_a_pytree_callable_are_traced():
-    traces = []
+def with_rule(t, kind):
+    """Its value hides t, and its gradient is that of q(x, t)."""
+    if kind == "jvp":
+        fun = jax.custom_jvp(lambda x: 0 * x)
+        fun.defjvp(lambda x, dx: (q(x[0], t), 2 * (x[0] - t) * dx[0]))
+    else:
+        fun = jax.custom_vjp(lambda x: 0 * x)
+        fun.defvjp(lambda x: (q(x, t), x), lambda x, g: (2 * (x - t) * g,))
+    return fun
 
-    def fun(target, x):
-        traces.append(1)
-        return (x - target) ** 2
 
-    for value in (1.0, 2.0):
-        assert_allclose(solution(jax.tree_util.Partial(fun, value)), value)
-    assert len(traces) == 1
+BUILDERS = {  # each minimum is at t; True where a sweep must share its program
+    "plain": (lambda t: lambda x: q(x, t), True),
+    "jit": (lambda t: jax.jit(lambda x: q(x, t)), True),
+    "jitted array": (lambda t: jax.jit(lambda x, a=np.full(2, t): q(x, a)), True),  # noqa: B008
+    "scan": (
+        lambda t: lambda x: jax.lax.scan(lambda s, w: (s + w * q(x, t), s), 0.0, jnp.ones(2))[0],
+        True,
+    ),
+    "cond": (lambda t: lambda x: jax.lax.cond(x > -9, lambda: q(x, t), lambda: 1e9), True),
+    "while": (
+        lambda t: (
+            lambda x: jax.lax.while_loop(
+                lambda c: c[0] < 2, lambda c: (c[0] + 1, q(x, t)), (0, 0.0)
+            )[1]
+        ),
+        True,
+    ),
+    "checkpoint": (lambda t: jax.checkpoint(lambda x: q(x, t)), False),
+    "jvp rule": (lambda t: with_rule(t, "jvp"), False),
+    "vjp rule": (lambda t: with_rule(t, "vjp"), False),
+}
 
 
-def test_the_cache_does_not_keep_a_function_alive():
-    def fun(x):
-        return x**2
+@pytest.mark.parametrize("name", BUILDERS)
+def test_a_sweep_over_a_float_is_right_and_compiles_at_most_twice(name, compilations):
+    build, shares = BUILDERS[name]
+    for t in (1.0, 2.0):
+        assert_allclose(solution(build(t)), t, atol=1e-4)
+    compilations.clear()
+    for t in (3.0, 2.0, 1.5) if shares else (2.0,):
+        assert_allclose(solution(build(t)), t, atol=1e-4)
+    assert not compilations
 
-    solution(fun)
-    reference = weakref.ref(fun)
-    del fun
+
+def test_a_new_lambda_with_the_same_body_compiles_nothing(compilations):
+    def fit(target):
+        return minimize(
+            lambda x: jnp.sum(jax.nn.softplus(x) + (x - target) ** 2),
+            jnp.zeros(2),
+            lower=0,
+            **QUICK,
+        )
+
+    targets = jnp.array([0.5, 3.0]), jnp.array([4.0, 1.0])
+    gradient = jax.grad(lambda target: fit(target).fun)
+    fit(targets[0]), gradient(targets[0])
+    compilations.clear()
+    assert_allclose(
+        gradient(targets[1]), 2 * (targets[1] - np.asarray(fit(targets[1]).x)), atol=1e-4
+    )
+    assert not compilations
+
+
+def test_a_callback_in_the_objective_is_shared_only_with_itself(compilations):
+    def watching(points):
+        return lambda x: (jax.debug.callback(points.append, x), q(x, 1.0))[1]
+
+    first, second = [], []
+    solution(watching(first)), solution(watching(second))
+    compilations.clear()
+    solution(watching(second))
+    jax.effects_barrier()
+    assert not compilations and len(second) == 2 * len(first) > 0
+
+
+@pytest.mark.parametrize("form", [np.float32, np.float64, jnp.asarray])
+def test_it_keeps_no_function_and_no_array_alive(form):
+    def solve(*arrays):
+        def fun(x, passed):
+            return (
+                q(x, passed) + q(x, arrays[1]) + jax.jit(lambda x: jax.nn.relu(q(x, arrays[2])))(x)
+            )
+
+        solution(fun, arrays[0])
+        return list(map(weakref.ref, (fun, *arrays)))
+
+    references = solve(*(form(np.arange(7.0) + i) for i in range(3)))
     gc.collect()
-    assert reference() is None
+    solution(lambda x: q(x, 1.0))  # JAX frees an array that it shared at its next call
+    gc.collect()
+    assert [reference() for reference in references] == [None] * 4
+
+
+def test_it_is_bounded(monkeypatch):
+    monkeypatch.setattr(cache, "MAX_ENTRIES", 3)
+    monkeypatch.setattr(cache, "_entries", type(cache._entries)())
+    assert [cache.remember(key, lambda key=key: key) for key in range(9)] == list(range(9))
+    assert [cache.remember(key, lambda: None) for key in (6, 7, 8, 0)] == [6, 7, 8, None]
+    assert_allclose(solution(lambda x: q(x, 1.0)), 1, atol=1e-4)
+
+
+def test_threads_get_their_own_answers():
+    def solve(t):
+        with jax.enable_x64(False):
+            return solution(lambda x: q(x, t) + q(x, np.full(2, t)))
+
+    with ThreadPoolExecutor(4) as pool:
+        assert_allclose(list(pool.map(solve, np.arange(40.0).tolist())), np.arange(40), atol=1e-4)
+
+
+def test_a_direct_call_compiles_the_audit_only_when_it_is_due(compilations):
+    def fun(x, scale):
+        return scale * jnp.sum((x - 1 - 3e-8) ** 2) + jnp.sum(jnp.cos(x))
+
+    x0 = np.full(11, 0.3, np.float32)
+    easy = minimize(fun, x0, args=(2.0,))
+    before = compilations.count("jit(run_check)")
+    hard = minimize(fun, x0, args=(1e9,))
+    assert (easy.status, before, hard.status, compilations.count("jit(run_check)")) == (0, 0, 1, 1)
+
+
+PROGRAM = """
+import sys
+import jax
+jax.config.update("jax_compilation_cache_dir", sys.argv[1])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
+from jax_sdprp import minimize
+assert minimize(lambda x: ((x - 2) ** 2).sum(), [1.0, 0.5], upper=1.5).success
+print(events.count("cache_misses"), events.count("cache_hits"))
+"""
+
+
+def test_with_the_persistent_cache_a_second_process_compiles_nothing(tmp_path):
+    def run():
+        command, root = [sys.executable, "-c", PROGRAM, str(tmp_path)], Path(__file__).parents[2]
+        return list(map(int, subprocess.check_output(command, cwd=root, env=os.environ).split()))
+
+    (compiled, _), second = run(), run()
+    assert compiled > 0 and second == [0, compiled]

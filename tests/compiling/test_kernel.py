@@ -39,7 +39,12 @@ PARTS = {
     "a longer sum": (lambda v: jnp.exp(v[0] * np.linspace(0, 1, 4096)) / 4096, False),
     "matrix by matrix": (lambda v: (MATRIX * v[0])[:8].T @ (MATRIX * v[1])[:8], False),
     "sort": (jnp.sort, False),
-    "scatter": (lambda v: v[np.array([0, 2, 2])], False),
+    "scatter": (
+        lambda v: v[np.array([0, 2, 2])] * v.at[np.array([1, 7])].set(v[:2] ** 2, mode="drop"),
+        True,
+    ),
+    "scattered rows": (lambda v: jnp.outer(v, v)[np.array([2, 0, 2])] ** 2, True),
+    "a large matrix": (lambda v: np.resize(MATRIX, (500, 63)) @ jnp.resize(v, 63), True),
     "factorisation": (lambda v: jnp.linalg.solve(jnp.eye(3) + jnp.outer(v, v), v), False),
 }
 
@@ -67,7 +72,7 @@ def test_any_objective_is_solved_alone_and_under_vmap(name):
         gradient = jax.vmap(jax.grad(lambda x, t: fun(x, t, None, jnp.arange(4))))(x, targets)
         if jax.device_count() == 1 and jax.default_backend() == "cpu":
             kernels = str(jax.make_jaxpr(solve)(targets[0])).count("custom_vmap_call")
-            assert (kernels == 3) == single  # the start, the loop and the result
+            assert kernels == single
     assert_allclose(gradient, 0, atol=1.1e-4)
 
 

@@ -163,7 +163,7 @@ def test_weak_fixed_and_infinite_bounds(jacobian):
 
 def test_a_solve_that_stops_just_short_of_its_bound_still_follows_it():
     def solution(lower):
-        return minimize(lambda x: (x + 1) ** 2, 1e-7, lower=lower).x
+        return minimize(lambda x: (x + 1) ** 2, 1e-7, lower=lower, tol=1e-5).x
 
     assert jax.value_and_grad(solution)(0.0) == (1e-7, 1)
 

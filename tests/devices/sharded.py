@@ -1,5 +1,6 @@
 """Checks on four CPU devices. `test_sharding` runs this in one process, and in two."""
 
+import io
 import re
 import sys
 
@@ -11,7 +12,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
 
-from jax_sdprp import SDPRP, PaperSDPRP, minimize, minimize_batch
+from jax_sdprp import SDPRP, PaperSDPRP, init, load_state, minimize, minimize_batch, save_state
 
 RNG = np.random.default_rng(0)
 TARGET, TARGETS = RNG.standard_normal(4096), RNG.standard_normal((8, 3))
@@ -54,6 +55,26 @@ def check_one_large_problem(mesh, shape, spec, method):
     assert_sharded_like(gradient, target, (expected > 0) / (1 + np.mean(expected > 0)))
     if method == SDPRP(0):
         assert_sharded_like(solution(target), target, expected)  # called directly
+
+
+def check_sharded_leaves_beside_packed_ones(mesh):
+    def solution(x0):
+        def fun(x):
+            return sum(jnp.sum((leaf - 2) ** 2) for leaf in jax.tree.leaves(x))
+
+        return minimize(fun, x0, upper=1, method=SDPRP(0), tol=1e-6).x
+
+    x0 = {
+        "large": spread(mesh, TARGET),
+        "small": spread(mesh, TARGET[:8]),
+        "rest": (0.0, np.zeros(3)),
+    }
+    for x in (run_with_small_all_reduces_only(solution, x0), solution(x0)):
+        for name in ("large", "small"):
+            assert_sharded_like(x[name], x0[name], np.ones(x0[name].shape))
+    file, state = io.BytesIO(), init(jnp.sum, x0["small"], lower=-9, tol=1.0)
+    save_state(file, state)
+    assert_sharded_like(load_state(file, state).x, x0["small"], TARGET[:8])
 
 
 def with_gradient(solution):
@@ -113,6 +134,7 @@ def main(kind, processes="1", rank="0", address=None):
         other = PaperSDPRP() if kind == "Auto" else SDPRP()
         check_one_large_problem(mesh, (4096,), P("i"), other)
         check_one_large_problem(mesh, (64, 64), P(None, "i"), SDPRP(10))
+        check_sharded_leaves_beside_packed_ones(mesh)
         if kind == "Explicit":
             small = spread(mesh, TARGET[:8])
             solve = with_gradient(

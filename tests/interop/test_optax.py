@@ -151,3 +151,20 @@ def test_errors_name_the_argument():
         optax_sdprp(lower=1.0, upper=0.0).init(x)
     with pytest.raises(TypeError, match="params is None"):
         SOLVER.update(x, SOLVER.init(x), value=0.0, grad=x, value_fn=valley)
+    with pytest.raises(TypeError, match="value_fn=loss"):
+        SOLVER.update(x, SOLVER.init(x), x)
+
+
+def test_without_jit_it_follows_data_that_value_fn_reads():
+    def loss(x):
+        return valley(x, batch["y"])
+
+    params = jnp.full(3, 0.2)
+    state = SOLVER.init(params)
+    for batch in ({"y": np.full(3, 0.3)}, {"y": np.full(3, 0.6)}):
+        for _ in range(20):
+            updates, state = SOLVER.update(
+                state.grad, state, params, value=state.value, grad=state.grad, value_fn=loss
+            )
+            params = optax.apply_updates(params, updates)
+        assert_allclose(params, batch["y"], atol=1e-5)

@@ -91,7 +91,11 @@ def test_many_variables_singular_on_or_beside_a_bound(precision):
 @both_methods
 def test_never_finite(method):
     result = minimize(lambda x: jnp.sum(x) * jnp.nan, [5.0, -5.0], lower=-1, upper=1, method=method)
-    assert (result.success, result.status, result.nfev) == (False, Status.NOT_FINITE, 1)
+    assert (result.success, result.status, result.nfev) == (
+        False,
+        Status.NOT_FINITE,
+        1 + (method == SDPRP()),
+    )
     assert "not finite" in result.message
     assert_array_equal(result.x, [1, -1])
 
@@ -199,24 +203,14 @@ def test_mixed_dtypes(dtypes, method):
     assert_allclose(np.concatenate([result.x["a"], result.x["b"]]), 1, atol=1e-3)
 
 
-def test_new_args_compile_nothing():
-    compiles, traces = [], []
+def test_new_args_compile_nothing(compilations):
+    def solution(m):
+        return minimize(lambda x, m: (x - m) ** 2, 0.5, args=(m,)).x
 
-    def fun(x, m):
-        traces.append(1)
-        return (x - m) ** 2
-
-    def note(event, *_, **__):
-        if event.endswith("backend_compile_duration"):
-            compiles.append(1)
-
-    jax.monitoring.register_event_duration_secs_listener(note)
-    try:
-        solutions = [minimize(fun, 0.5, args=(m,), method=SDPRP()).x for m in range(10)]
-    finally:
-        jax.monitoring.unregister_event_duration_listener(note)
-    assert (len(traces), len(compiles)) == (1, 1)
-    assert_allclose(solutions, range(10), atol=1e-5)
+    solution(-1)
+    compilations.clear()
+    assert_allclose(list(map(solution, range(10))), range(10), atol=1e-5)
+    assert not compilations
 
 
 @both_methods

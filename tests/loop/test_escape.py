@@ -37,7 +37,9 @@ def test_a_factorisation_from_zeros(lower):
 
     for rng in map(np.random.default_rng, range(10)):
         a = rng.random((6, 2)) @ rng.random((2, 5))
-        result = minimize(fun, {"w": np.zeros((6, 2)), "h": np.zeros((2, 5))}, lower=lower, args=(a,))
+        result = minimize(
+            fun, {"w": np.zeros((6, 2)), "h": np.zeros((2, 5))}, lower=lower, args=(a,)
+        )
         assert result.success and result.fun < 1e-10
 
 
@@ -51,8 +53,8 @@ def test_one_saddle_among_many_minima_under_vmap():
 
 
 def test_the_look_costs_nothing_without_a_zero_gradient_and_moves_no_idle_variable():
-    plain = minimize(lambda x: rosenbrock(x[:2]), [-1.2, 1.0, 7.0], lower=[-9, -9, 7], upper=7)
-    looked = minimize(lambda x: rosenbrock(x[:2]), [-1.2, 1.0, 7.0], lower=[-9, -9, 0], upper=7)
+    plain = minimize(lambda x: rosenbrock(x[:2]), [-1.2, 1.1, 7.0], lower=[-9, -9, 7], upper=7)
+    looked = minimize(lambda x: rosenbrock(x[:2]), [-1.2, 1.1, 7.0], lower=[-9, -9, 0], upper=7)
     assert plain.nit == looked.nit and plain.nfev < looked.nfev <= plain.nfev + 8
     assert looked.x[2] == 7
 

@@ -81,7 +81,7 @@ def test_a_batch_has_one_bar(capsys):
 
 def test_progress_reaches_the_host_seldom(monkeypatch):
     calls = []
-    monkeypatch.setattr("jax_sdprp.display.progress.Bar.update", lambda *figures: calls.append(1))
+    monkeypatch.setattr("jax_sdprp.loop.progress.Bar.update", lambda *figures: calls.append(1))
     result = minimize(lambda x: rosenbrock(x), -jnp.ones(300), progress=True)
     jax.effects_barrier()
     assert result.nit > 1000

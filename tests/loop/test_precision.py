@@ -195,8 +195,8 @@ def test_many_variables_of_many_scales():
     assert_stops_soon_and_near(result, scipy.linalg.solve_banded((1, 1), bands, target), 1e-4)
 
 
-def test_a_tiny_objective_is_told_that_the_start_met_the_tolerance():
-    result = minimize(lambda x: 1e-9 * (x - 3) ** 2, 0.0)
+def test_a_tiny_objective_is_told_that_the_start_met_its_tol():
+    result = minimize(lambda x: 1e-9 * (x - 3) ** 2, 0.0, tol=1e-5)
     assert (result.success, result.nit) == (True, 0)
     assert "start already met it" in result.message
     assert_allclose(minimize(lambda x: 1e-9 * (x - 3) ** 2, 0.0, tol=1e-16).x, 3)

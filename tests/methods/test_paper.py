@@ -58,11 +58,16 @@ def test_lemmas_hold_at_every_iterate(seed):
     assert states
     for state in states:
         x, g = np.asarray(state.x), args[0] @ np.asarray(state.x) - args[1]
-        d, free = np.asarray(state.course.direction.tree), np.asarray(state.course.free.tree)
+        d, free = (
+            np.asarray(state.solver.direction.leaves[0]),
+            np.asarray(state.solver.free.leaves[0]),
+        )
         assert np.all((lower <= x) & (x <= upper))
         assert np.all((lower - 1e-12 <= x + d) & (x + d <= upper + 1e-12))  # Lemma 7
         assert g @ d < 0 or not d.any()  # Lemma 6
-        assert_allclose(g @ state.course.own.subspace.tree, -g[free] @ g[free], rtol=1e-7)  # eq. 11
+        assert_allclose(
+            g @ state.solver.method_state.subspace.leaves[0], -g[free] @ g[free], rtol=1e-7
+        )  # eq. 11
 
 
 def ncvxbqp1(x):

@@ -15,7 +15,7 @@ def path(fun, x0, method, steps, args=()):
     states = [init(fun, x0, method=method, args=args, tol=0.0)]
     for _ in range(steps):
         states.append(step(fun, states[-1], method=method, args=args))
-    fields = [(s.x, s.result.grad, s.course.direction.tree) for s in states]
+    fields = [(s.x, s.result.grad, s.solver.direction.leaves[0]) for s in states]
     return map(np.array, zip(*fields, strict=True))
 
 
@@ -33,19 +33,20 @@ def test_without_memory_the_direction_is_three_term_prp():
         assert_parallel(searched[k], d)
 
 
-def test_with_memory_the_direction_is_three_term_under_bfgs_of_the_older_pairs():
+def test_with_memory_the_direction_is_three_term_under_bfgs_of_the_last_pairs():
     args, *_ = known_qp(np.random.default_rng(1), 12)
     diagonal = np.linspace(1, 2, 12)
     x, g, searched = path(quadratic, np.ones(12), SDPRP(3, diagonal), 9, args)
     s, y = np.diff(x, axis=0), np.diff(g, axis=0)
     for k in range(9):  # the ring wraps around twice
         h = np.diag(diagonal) * (s[k] @ y[k]) / (y[k] @ (diagonal * y[k]))
-        for j in range(max(0, k - 3), k):
+        for j in range(max(0, k - 2), k + 1):
             v = np.eye(12) - np.outer(y[j], s[j]) / (s[j] @ y[j])
             h = v.T @ h @ v + np.outer(s[j], s[j]) / (s[j] @ y[j])
         new = g[k + 1]
         d = -h @ new + (new @ h @ y[k] * s[k] - new @ s[k] * h @ y[k]) / (s[k] @ y[k])
         assert_allclose(searched[k + 1], d, rtol=1e-7, atol=1e-12)
+        assert_allclose(d, -h @ new, atol=1e-9)  # since Hy = s
 
 
 @both_memories
@@ -119,13 +120,35 @@ def test_an_indefinite_preconditioner_is_a_failure():
     assert result.fun <= 24.2
 
 
-def test_auto_keeps_memory_only_for_small_and_medium_problems():
-    def vectors(n):
-        state = jax.eval_shape(lambda x: init(rosenbrock, x), jnp.zeros(n))
-        return sum(leaf.size for leaf in jax.tree.leaves(state)) / n
+def vectors_in_state(n, method=None, fun=rosenbrock):
+    state = jax.eval_shape(lambda x: init(fun, x, method=method), jnp.zeros(n))
+    return sum(leaf.size for leaf in jax.tree.leaves(state)) / n
 
-    assert vectors(1000) > 20
-    assert vectors(100_000) < 6
+
+def test_auto_keeps_less_memory_for_a_large_problem_unless_f_is_costly():
+    def costly(x):
+        return jnp.sum(jnp.cos(x[:, None] * jnp.arange(500.0)))
+
+    none, cheap = vectors_in_state(10**5, SDPRP(0)), vectors_in_state(10**5)
+    assert none + 2 < vectors_in_state(10**7) < cheap < vectors_in_state(10**5, fun=costly)
+
+
+def test_columns_of_uneven_scale_are_no_harder_at_any_size():
+    for n in (2000, 5000):
+        units = np.geomspace(1e-3, 1e3, n)
+        result = minimize(
+            lambda x, u: jnp.sum((x / u - 1) ** 2) + jnp.sum(jnp.diff(x / u) ** 2),
+            np.zeros(n),
+            args=(units,),
+        )
+        assert result.success and result.nfev < 300
+        assert_allclose(result.x, units, rtol=1e-6)
+
+
+def test_a_memory_that_cannot_help_is_clamped_and_one_that_cannot_fit_is_refused():
+    assert vectors_in_state(3, SDPRP(100_000)) == vectors_in_state(3, SDPRP(32))
+    with pytest.raises(ValueError, match=r"memory = 100000 with 1,000,000 variables needs .* GB"):
+        minimize(rosenbrock, np.zeros(10**6), method=SDPRP(100_000))
 
 
 @pytest.mark.parametrize("memory", [-1, 1.5, "all", True, None])

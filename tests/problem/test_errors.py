@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 
 from jax_sdprp import SDPRP, minimize
 
@@ -36,7 +37,14 @@ ERRORS = {
     "lower['rate'] has shape (2,)": {"lower": rates([0, 0])},
     "lower['rate'] is not a rectangular": {"lower": rates([[0, 0], [0]])},
     "lower['rate'] is a dict": {"lower": rates({"a": 0})},
-    "The structure of upper": {"upper": {"rate": 1}},
+    "The structure of upper": {"upper": (1, 2, 3)},
+    "upper has the key 'rat', but x0 has only ['gain', 'rate']": {"upper": {"rat": 1}},
+    "x0['rate'] must hold real numbers": {"x0": {"rate": "1.0"}},
+    "A history of 1,000,000,000 steps needs": {"max_steps": 1e9, "history": True},
+    "args[0] is a scipy.sparse matrix, which JAX cannot trace. Pass jax.experimental.sparse.BCOO": {
+        "fun": lambda x, a: jnp.sum(a @ x["rate"]),
+        "args": (scipy.sparse.eye_array(3),),
+    },
     "upper is complex": {"upper": 1j},
     "upper must hold real numbers": {"upper": "one"},
     "x0['rate'][1] = inf is not finite": {"x0": rates([0, np.inf], 0)},

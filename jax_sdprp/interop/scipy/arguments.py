@@ -83,7 +83,9 @@ def _side(entries: Any, missing: float) -> np.ndarray:
 
 def read_options(given: dict[str, Any], size: int) -> Options:
     """L-BFGS-B's options. Those with no meaning here get SciPy's warning."""
-    given = {name: value for name, value in given.items() if value is not None and name not in SILENT}
+    given = {
+        name: value for name, value in given.items() if value is not None and name not in SILENT
+    }
     if given.get("ftol") == 0:  # asks for what always holds: no stop on a small change in f
         del given["ftol"]
     if given.get("workers") == 1:
@@ -121,7 +123,9 @@ def _read_step(step: Any, name: str, size: int) -> np.ndarray | None:
 
 
 def check_unused(constraints: Any, **hessians: Any) -> None:
-    if constraints is not None and (not isinstance(constraints, list | tuple | dict) or constraints):
+    if constraints is not None and (
+        not isinstance(constraints, list | tuple | dict) or constraints
+    ):
         raise ValueError(
             "constraints were given, but scipy_method handles only bounds. Pass them as bounds, "
             'or use method="SLSQP" or "trust-constr".'

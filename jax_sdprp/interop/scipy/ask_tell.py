@@ -47,7 +47,7 @@ class AskTell:
         kinds, structure = jax.tree.flatten(state)
         self._layout = _Layout(problem, structure, tuple((a.shape, a.dtype) for a in kinds))
         self._advance = cache.remember(self._layout, self._layout.program)
-        self._receive(cache.call(_pack, self._layout, state, brief=True))
+        self._receive(cache.call(_pack, self._layout, state, effort=0))
 
     @_in_float64
     def tell(self, f: float, g: np.ndarray) -> None:
@@ -69,7 +69,7 @@ class AskTell:
     @_in_float64
     def result(self, exhausted: bool) -> Result:
         """The result so far, on the host. If `exhausted`, the solve ends at its evaluation limit."""
-        return jax.device_get(cache.call(_result, self._state(), exhausted, brief=True))
+        return jax.device_get(cache.call(_result, self._state(), exhausted, effort=0))
 
     def _state(self) -> State:
         return self._layout.unpack(*jax.device_get(self._packed))[1]
@@ -143,7 +143,9 @@ def _next_probe(check: _Check, state: State, probes: Any, f: Array, g: Array) ->
 
 
 def _conclude(check: _Check, layout: _Layout, state: State, probes: Any) -> Packed:
-    return _pack(layout, driver.conclude(check.module, check.problem, state, probes))
+    return _pack(
+        layout, stopping.fall_back(driver.conclude(check.module, check.problem, state, probes))
+    )
 
 
 def _result(state: State, exhausted: Array) -> Result:

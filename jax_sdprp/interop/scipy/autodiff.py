@@ -31,7 +31,9 @@ class Autodiff:
             return
         try:
             self._objective = self._trace(x) if self._keeps_nothing(x) else None
-            if self._objective and interpreter.uses(self._objective.traced.code.jaxpr, ["stop_gradient"]):
+            if self._objective and interpreter.uses(
+                self._objective.traced.code.jaxpr, ["stop_gradient"]
+            ):
                 self._check_slope(region, x, f)
         except ExhaustedError:
             raise
@@ -78,8 +80,14 @@ class Autodiff:
         """Drop the trace if `stop_gradient` hides a slope that differences see."""
         assert self._objective is not None
         eps, g = self._objective.eps, self.gradient(x, f)
-        step = eps**0.4 * np.where(x == 0, 1, abs(x)) * np.random.default_rng(0).uniform(0.5, 1, x.size)
-        far = np.clip(np.where(x + step <= region.upper, x + step, x - step), region.lower, region.upper)
+        step = (
+            eps**0.4
+            * np.where(x == 0, 1, abs(x))
+            * np.random.default_rng(0).uniform(0.5, 1, x.size)
+        )
+        far = np.clip(
+            np.where(x + step <= region.upper, x + step, x - step), region.lower, region.upper
+        )
         (f_far,) = self._calls.values([far], 1)
         g_far = self.gradient(far, f_far)
         if g is not None and g_far is not None:

@@ -47,7 +47,9 @@ class Differences:
         """Whether a small gradient is evidence, and not just rounding in f."""
         noise = self._calls.eps * abs(f) / (2 * self._wide_step(x, f))
         worst = np.maximum(self._residual(x, g + noise), self._residual(x, g - noise))
-        return bool((worst <= 2 * self._tol).all()) or (self._options.gtol is None and self._seen_change)
+        return bool((worst <= 2 * self._tol).all()) or (
+            self._options.gtol is None and self._seen_change
+        )
 
     def _gradient(self, x: np.ndarray, f: float) -> np.ndarray:
         eps, g, doubtful = self._calls.eps, np.zeros_like(x), self.movable
@@ -57,13 +59,17 @@ class Differences:
         if not self._second_order:
             (g[doubtful],) = self._slopes(x, f, doubtful, self._one_sided(x, h))
             noise = MARGIN * eps * abs(f) / h
-            self._second_order = bool((self._residual(x, g) <= np.maximum(MARGIN * self._tol, noise)).all())
+            self._second_order = bool(
+                (self._residual(x, g) <= np.maximum(MARGIN * self._tol, noise)).all()
+            )
             unchanged = doubtful & (g == 0)
             if not self._second_order:  # only those that may be too small to show
                 doubtful = unchanged | (doubtful & (abs(g) <= noise) & (self._size(x) < 1))
         if doubtful.any():
             g[doubtful] = self._accurate(x, f, doubtful)
-        if (unchanged & (abs(g) * h > MARGIN * eps * abs(f))).any() and self._calls.nfev <= 8 * x.size + 4:
+        if (
+            unchanged & (abs(g) * h > MARGIN * eps * abs(f))
+        ).any() and self._calls.nfev <= 8 * x.size + 4:
             self._calls.assume_float32()  # fun rounds x, so that it missed a step that has a slope
         return g
 
@@ -83,7 +89,9 @@ class Differences:
         self._extrapolating |= self._second_order and bool(met)
         if self._extrapolating:
             fine, _ = self._parabola(x, f, which, _halfway(x, near), _halfway(x, far))
-            g[which] = fine + (fine - g[which]) / 3  # Richardson: half the step has a quarter the error
+            g[which] = (
+                fine + (fine - g[which]) / 3
+            )  # Richardson: half the step has a quarter the error
         if self._options.gtol is None:
             g[abs(g * (far - x)) <= NOISE_ULPS * eps * abs(f)] = 0
         return g[which]
@@ -101,7 +109,9 @@ class Differences:
         to_near, to_far = self._slopes(x, f, which, near, far)
         near, far = (near - x)[which], (far - x)[which]
         weight = np.where(near == far, 0, near / (far - near))
-        return to_near + weight * (to_near - to_far), np.maximum(abs(to_near * near), abs(to_far * far))
+        return to_near + weight * (to_near - to_far), np.maximum(
+            abs(to_near * near), abs(to_far * far)
+        )
 
     def _size(self, x: np.ndarray) -> np.ndarray:
         size = np.maximum(abs(x), np.minimum(SPAN_SHARE * self._span, 0.01))
@@ -126,7 +136,9 @@ class Differences:
         upward = self._upper - x >= np.minimum(h, x - self._lower)
         return np.clip(np.where(upward, x + h, x - h), self._lower, self._upper)
 
-    def _slopes(self, x: np.ndarray, f: float, which: np.ndarray, *targets: np.ndarray) -> np.ndarray:
+    def _slopes(
+        self, x: np.ndarray, f: float, which: np.ndarray, *targets: np.ndarray
+    ) -> np.ndarray:
         """For each of the targets, the slopes of the chords to it, one variable at a time."""
         indices = np.tile(np.flatnonzero(which), len(targets))
         moved = np.concatenate([target[which] for target in targets])

@@ -71,7 +71,9 @@ def scipy_method(
         with jax.enable_x64(True):
             second = HostSolve(calls, region._replace(x0=outcome.x), rest, stops).run()
         if np.isfinite(second.f):
-            outcome = second._replace(nit=outcome.nit + second.nit, pairs=outcome.pairs or second.pairs)
+            outcome = second._replace(
+                nit=outcome.nit + second.nit, pairs=outcome.pairs or second.pairs
+            )
     return outcome.for_scipy(calls.nfev, calls.njev)
 
 

@@ -27,12 +27,16 @@ DIFFERENCES_EPS = 1e-11  # about the rounding in a gradient from differences of 
 class HostSolve:
     """One solve, in the precision that JAX has when it runs."""
 
-    def __init__(self, calls: Calls, region: Region, options: Options, callback: Callback | None) -> None:
+    def __init__(
+        self, calls: Calls, region: Region, options: Options, callback: Callback | None
+    ) -> None:
         self._calls, self._region, self._options, self._callback = calls, region, options, callback
         self._differences = Differences(calls, region, options)
         self._autodiff: Autodiff | None = None
         self._by_differences = False  # how the last gradient was found
-        self._pairs: collections.deque[tuple[np.ndarray, np.ndarray]] = collections.deque(maxlen=PAIRS)
+        self._pairs: collections.deque[tuple[np.ndarray, np.ndarray]] = collections.deque(
+            maxlen=PAIRS
+        )
         self.nit = 0
 
     def run(self) -> Outcome:
@@ -59,7 +63,9 @@ class HostSolve:
         outcome = Outcome(x, f, g, status, self.nit, list(self._pairs), cut_short)
         if self._by_differences:
             resolved = status > Status.WORKING_PRECISION or self._differences.resolves(x, f, g)
-            g = np.where(self._differences.movable, g, np.nan)  # as L-BFGS-B reports fixed variables
+            g = np.where(
+                self._differences.movable, g, np.nan
+            )  # as L-BFGS-B reports fixed variables
             outcome = outcome._replace(g=g, resolved=resolved)
         return outcome
 
@@ -94,7 +100,11 @@ class HostSolve:
         return f, self._gradient(x, f, paired)
 
     def _gradient(self, x: np.ndarray, f: float, paired: object) -> np.ndarray:
-        g = self._calls.gradient(x, paired) if self._autodiff is None else self._autodiff.gradient(x, f)
+        g = (
+            self._calls.gradient(x, paired)
+            if self._autodiff is None
+            else self._autodiff.gradient(x, f)
+        )
         self._by_differences = g is None
         g = self._differences.gradient(x, f) if g is None else g
         self._calls.njev += 1

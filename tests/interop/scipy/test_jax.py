@@ -1,152 +1,176 @@
-"""`scipy_method` on JAX objectives."""
+"""`scipy_method` on JAX objectives, with x64 off and on."""
 
+import types
+from concurrent.futures import ThreadPoolExecutor
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from scipy import optimize
 
 from jax_sdprp import scipy_method
-from jax_sdprp.interop.fingerprint import fingerprint
 
+pytestmark = pytest.mark.usefixtures("precision")
 CENTRE = np.array([-1.0, 1 / 3, 3.0])
 SOLUTION = [0, 1 / 3, 2]
 
 
-def solve(fun, **keywords):
-    return optimize.minimize(fun, np.ones(3), method=scipy_method, bounds=[(0, 2)], **keywords)
+@pytest.fixture(autouse=True)
+def standard_promotion():
+    with jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+def solve(fun, x0=(1, 1, 1), **keywords):
+    return optimize.minimize(fun, x0, method=scipy_method, bounds=[(0, 2)], **keywords)
+
+
+def assert_solves(fun, expected=SOLUTION, atol=1e-3, **keywords):
+    result = solve(fun, **keywords)
+    assert result.success, result.message
+    assert_allclose(result.x, expected, atol=atol)
+    return result
 
 
 def valley(x, centre=CENTRE):
-    return jnp.sum(jnp.cosh(x - centre))
+    return jnp.sum(jnp.cosh(x - jnp.asarray(centre)))
 
 
-def test_it_is_compiled_whole_in_float64(float32):
-    seen = []
+def test_jax_supplies_the_gradient_in_the_users_precision(precision):
+    settings = []
 
     def fun(x):
-        seen.append(x)
+        settings.append(jax.enable_x64.value)
         return valley(x)
 
-    result = solve(fun, tol=1e-12)
-    assert len(seen) == 2 < result.nfev
-    assert result.success
+    result = assert_solves(fun, atol=1e-5)
+    assert len(settings) == result.nfev <= result.njev + 2
+    assert set(settings) == {precision is np.float64}
     assert type(result.x) is type(result.jac) is np.ndarray
-    assert_allclose(result.x, SOLUTION, atol=1e-12)
-    assert_allclose(result.jac, np.sinh(result.x - CENTRE), atol=1e-14)
-    assert not jax.config.jax_enable_x64
+    assert result.fun == valley(result.x)
 
 
-def test_data_changed_in_place_is_seen_without_compiling(float32, compilations):
+@pytest.mark.parametrize("form", [valley, lambda x: float(valley(x))], ids=["array", "float"])
+def test_a_tolerance_beyond_float32_is_still_met(form, precision):
+    assert_solves(
+        lambda x: form(x) + form(x - 0.1) * 0.3,
+        expected=solve(
+            lambda x: np.cosh(x - CENTRE).sum() + 0.3 * np.cosh(x - 0.1 - CENTRE).sum()
+        ).x,
+        atol=1e-7,
+        tol=1e-9,
+    )
+    assert jax.enable_x64.value == (precision is np.float64)
+
+
+def test_a_jitted_closure_over_numpy_data_is_left_as_it_was(precision):
     centre = CENTRE.copy()
+    jitted = jax.jit(jax.value_and_grad(lambda x: jnp.sum(jnp.cosh(x - centre))))
+    assert_solves(jitted, jac=True, tol=1e-12, atol=1e-7)
+    assert jitted(np.ones((1, 3)).ravel())[0].dtype == precision
+    assert jax.jit(lambda x: x * centre)(1.0).dtype == precision
 
-    def fun(x):
-        return valley(x, centre)
 
-    assert_allclose(solve(fun).x, SOLUTION, atol=1e-5)
+def test_new_data_is_seen_without_compiling(compilations):
+    centre = CENTRE.copy()
+    assert_solves(lambda x, shift: valley(x + shift, centre), args=(0.0,))
     compilations.clear()
     centre[:] = 0.75
-    assert_allclose(solve(fun).x, 0.75, atol=1e-5)
-    assert_allclose(solve(valley, args=(centre,)).x, 0.75, atol=1e-5)
-    centre[:] = 1.25
-    assert_allclose(solve(valley, args=(centre,)).x, 1.25, atol=1e-5)
-    assert not compilations
+    assert_solves(lambda x, shift: valley(x + shift, centre), 0.5, args=(0.25,))
+    assert "jit(_evaluate)" not in compilations
 
 
-def test_a_number_changed_inside_a_mutable_object_is_seen():
-    settings = {}
+def test_arrays_in_args_and_a_module_as_fun():
+    class Loss(eqx.Module):
+        centre: jax.Array
 
+        def __call__(self, x):
+            return valley(x, self.centre)
+
+    assert_solves(valley, 1.5, args=(jnp.full(3, 1.5),))
+    assert_solves(Loss(jnp.asarray(CENTRE)))
+
+
+def test_a_guarded_objective():
     def fun(x):
-        return valley(x, settings["centre"])
+        try:
+            value = valley(x)
+            return value if np.isfinite(value) else 1e10
+        except Exception:
+            return 1e10
 
-    for settings["centre"] in (0.5, 0.5 + 1e-9):
-        assert_allclose(solve(fun, tol=1e-13).x, settings["centre"], rtol=1e-12)
-
-
-def test_a_sweep_over_a_float_argument_compiles_once(compilations):
-    solve(valley, args=(0.5,))
-    compilations.clear()
-    assert_allclose(solve(valley, args=(1.5,)).x, 1.5, atol=1e-5)
-    assert not compilations
+    assert_solves(fun)
 
 
-@pytest.mark.parametrize("paired", [True, False])
-def test_a_supplied_gradient_is_compiled_too(paired):
-    seen = []
+def test_objectives_with_state_see_every_call_and_no_tracer():
+    model, log = types.SimpleNamespace(best=np.inf), []
 
-    def fun(x):
-        seen.append(x)
-        value = jax.lax.stop_gradient(valley(x))
-        return (value, jac(x)) if paired else value
+    def stores(x):
+        model.x = 2 * x
+        return valley(model.x / 2)
 
-    def jac(x):
-        return jnp.sinh(x - CENTRE)
+    def logs(x):
+        log.append(x[0] + jnp.zeros(()))
+        return valley(x)
 
-    assert_allclose(solve(fun, jac=paired or jac).x, SOLUTION, atol=1e-5)
-    assert len(seen) == 2
+    def formats(x):
+        model.best = min(model.best, valley(x))
+        model.text = f"{model.best:.3f}"
+        return valley(x)
 
-
-@pytest.mark.parametrize("on_host", [True, False])
-def test_a_jitted_closure_over_numpy_data_works_in_both_precisions(float32, on_host):
-    centre = CENTRE.copy()
-    jitted = jax.jit(jax.value_and_grad(lambda x: valley(x, centre)))
-
-    def fun(x):
-        value, gradient = jitted(x)
-        return float(value) if on_host else value, gradient
-
-    assert jitted(np.ones(3))[0].dtype == np.float32
-    assert_allclose(solve(fun, jac=True, tol=1e-12).x, SOLUTION, atol=1e-12)
-    assert jitted(np.ones(3))[0].dtype == np.float32
+    assert_solves(stores), assert_solves(formats)
+    assert assert_solves(logs).nfev == len(np.array(log))
+    assert isinstance(model.x, np.ndarray) and float(model.text) == pytest.approx(4.086)
 
 
-def test_an_objective_may_need_a_jax_array():
-    result = solve(lambda x: valley(x.at[0].multiply(-1.0)))
-    assert_allclose(result.x, [1, 1 / 3, 2], atol=1e-5)
+def test_objectives_that_need_float32():
+    def scanned(x):
+        terms = jnp.cosh(x - jnp.asarray(CENTRE))
+        return jax.lax.scan(lambda s, v: (s + v, None), carry, terms)[0]
+
+    def convolved(x):
+        return valley(jax.lax.conv(jnp.asarray(x)[None, None], kernel, (1,), "SAME")[0, 0])
+
+    carry, kernel = jnp.zeros(()), jnp.ones((1, 1, 1))
+    assert_solves(scanned), assert_solves(convolved)
+    assert_allclose(solve(convolved, tol=1e-13).x, SOLUTION, atol=1e-5)
 
 
-def test_an_untraceable_objective_runs_on_the_host():
-    result = solve(lambda x: valley(x) if x[0] >= 0 else jnp.inf)
-    assert result.success
-    assert_allclose(result.x, SOLUTION, atol=1e-5)
+def test_a_random_draw_is_the_users_own():
+    def draw():
+        return 1 + jax.random.normal(jax.random.key(0), (3,)) / 4
+
+    assert_solves(lambda x: valley(x, draw()), draw())
+    assert_allclose(
+        solve(lambda x: valley(x * 1.1, draw()) + valley(x, 1.0), tol=1e-13).x,
+        solve(lambda x, d=draw(): valley(x * 1.1, d) + valley(x, 1.0)).x,
+        atol=1e-4,
+    )  # noqa: B008
+
+
+def test_a_gradient_that_only_jax_finds_singular_or_absent():
+    assert_solves(
+        lambda x: jnp.sum((x - 1) ** 2) + 0.1 * jnp.linalg.norm(x),
+        1 - 0.05 / 3**0.5,
+        x0=np.zeros(3),
+    )
+    assert_solves(lambda x: jax.lax.stop_gradient(valley(x)))
+
+
+def test_thread_workers():
+    with ThreadPoolExecutor(2) as pool:
+        assert_solves(lambda x: float(valley(x)), options={"workers": pool.map})
+
+
+def test_an_objective_may_need_a_jax_array_or_a_number():
+    assert_solves(lambda x: valley(x.at[0].multiply(-1.0)), [1, 1 / 3, 2])
+    assert_solves(lambda x: valley(x) if x[0] >= 0 else jnp.inf)
 
 
 @pytest.mark.parametrize("maxfun", [1, 2, 4])
-def test_maxfun_counts_the_first_call(maxfun):
+def test_maxfun_counts_every_call(maxfun):
     result = solve(valley, options={"maxfun": maxfun})
-    assert (result.nfev, result.status) == (maxfun, 1)
-
-
-def test_a_callback_sees_every_iterate_and_can_stop():
-    def stop(intermediate_result):
-        assert_allclose(intermediate_result.fun, np.cosh(points[0] - CENTRE).sum())
-        raise StopIteration
-
-    points = []
-    result = solve(valley, callback=points.append)
-    assert len(points) == result.nit
-    assert_allclose(points[-1], SOLUTION, atol=1e-5)
-    stopped = solve(valley, callback=stop)
-    assert (stopped.status, stopped.success, stopped.nit) == (99, False, 1)
-    assert_array_equal(stopped.x, points[0])
-
-
-@pytest.mark.parametrize(
-    "build",
-    [
-        lambda c: jax.jit(lambda x: valley(x, np.full(3, c))),
-        lambda c: lambda x: jnp.sum(jax.nn.softplus(x * c) + jax.nn.relu(x)),
-        lambda c: lambda x: jax.lax.scan(lambda s, v: (s + c * v, None), 0.0, x)[0],
-        lambda c: lambda x: jax.lax.cond(x[0] > 0, lambda: c * x[1], lambda: x[2]),
-        lambda c: lambda x: x[int(c)] ** 2,
-    ],
-    ids=["jit", "custom_jvp", "scan", "cond", "index"],
-)
-def test_traces_are_told_apart_exactly_when_they_differ(build):
-    def key(constant):
-        closed = jax.make_jaxpr(jax.value_and_grad(build(constant)))(np.ones(3))
-        return fingerprint(closed.jaxpr), tuple(np.asarray(c).tobytes() for c in closed.consts)
-
-    assert len({key(1.0), key(1.0)}) == 1
-    assert key(1.0) != key(2.0)
+    assert (result.nfev, result.status, result.fun) == (maxfun, 1, valley(result.x))

@@ -49,7 +49,7 @@ def test_agrees_with_lbfgsb(fun, jac):
     assert_allclose(result.x, expected.x, atol=1e-6)
     assert result.fun == rosen(result.x)
     assert_allclose(result.jac, rosen_der(result.x), atol=1e-6)
-    assert set(expected) - set(result) == {"hess_inv"}
+    assert set(expected) == set(result)
     assert result.x.flags.writeable
     assert type(result.nit) is type(result.nfev) is type(result.njev) is int
 
@@ -184,7 +184,7 @@ def test_float64_is_used_and_the_setting_is_left_alone(float32):
 
 
 def test_an_option_without_meaning_warns_at_the_caller_and_changes_nothing():
-    with pytest.warns(OptimizeWarning, match="Unknown solver options: ftol, maxls") as caught:
+    with pytest.warns(OptimizeWarning, match="Unknown solver options: ftol") as caught:
         result = solve(rosen, bounds=BOX, options={"ftol": 0.5, "maxls": 5})
     assert caught[0].filename == __file__
     assert optimality(result.x) <= 1e-5
@@ -254,7 +254,7 @@ def test_differences_skip_fixed_variables_and_fit_in_narrow_boxes():
 
 
 @pytest.mark.parametrize(
-    ("option", "steps"), [("eps", [1e-3] * 3), ("finite_diff_rel_step", [1.2e-3, 1e-3, 1e-3])]
+    ("option", "steps"), [("eps", [1e-3] * 3), ("finite_diff_rel_step", [1.2e-3, 1e-3, 3e-4])]
 )
 def test_the_difference_step_can_be_chosen(option, steps):
     points = []
