@@ -78,7 +78,8 @@ def minimize(
     )
     if cache.is_direct() and not observers:
         return packing.result(driver.solve(problem, start))
-    return packing.result(cache.call(_solve, problem, start, observers))
+    effort = driver.effort_for(problem, start.x0.size)
+    return packing.result(cache.call(_solve, problem, start, observers, effort=effort))
 
 
 def _solve(problem: Problem, start: Start, observers: observe.Observers) -> Result:

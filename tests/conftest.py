@@ -1,16 +1,30 @@
 """Every test runs under JAX's strict modes, and in float64 unless it asks for `precision`."""
 
+import gc
 import os
 
 import jax
 import numpy as np
 import pytest
 
+from jax_sdprp.compiling import cache
+
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_enable_x64", True)
 # Compiling is most of the suite's time. Tests that depend on the machine code ask for `optimised`.
 jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+if jax.__version_info__ < (0, 11):  # its older code generator takes half the time
+    os.environ["XLA_FLAGS"] = (
+        f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
+    )
+
+
+@pytest.fixture(autouse=True)
+def cheap_garbage_collection():
+    """JAX's caches hold millions of objects, which no collection needs to visit again."""
+    gc.freeze()
 
 
 @pytest.hookimpl(wrapper=True)
@@ -23,13 +37,12 @@ def pytest_cmdline_main(config):
 
 
 @pytest.fixture
-def optimised():
+def optimised(monkeypatch):
     """Compile as for a user."""
     jax.config.update("jax_disable_most_optimizations", False)
-    jax.clear_caches()
+    monkeypatch.setattr(cache, "_entries", type(cache._entries)())
     yield
     jax.config.update("jax_disable_most_optimizations", True)
-    jax.clear_caches()
 
 
 @pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])

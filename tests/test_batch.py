@@ -74,7 +74,9 @@ def test_derivatives_reach_args_closures_and_bounds():
 def test_working_memory_follows_the_lanes():
     def working(size, lanes):
         def solve(x0):
-            return minimize_batch(lambda x: jnp.sum(x**4 - x), x0, lanes=lanes, tol=1e-5)
+            return minimize_batch(
+                lambda x: jnp.sum(x**4 - x) + jnp.sort(x[:2])[0], x0, lanes=lanes, tol=1e-5
+            )  # in lockstep
 
         program = jax.jit(solve).lower(np.ones((size, 500))).compile()
         return program.memory_analysis().temp_size_in_bytes

@@ -5,6 +5,7 @@ times faster. And one such problem after another beats the lockstep of `vmap`, b
 in the cache and none waits for the slowest. Everywhere else this module changes nothing.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.interpreters import mlir
 
 from jax_sdprp.compiling import interpreter, keys
 from jax_sdprp.vector import PyTree
@@ -41,47 +43,43 @@ _SCATTERS: dict[str, Callable[..., Array]] = {"scatter-add": jnp.add, "scatter":
 
 def call(function: Callable[..., PyTree], *operands: PyTree) -> PyTree:
     """`function(*operands)`, inside a trace. It must close over no traced value."""
-    function = jax.jit(function)
-    inline = _inline(function, operands)
-    if inline is None:
-        return function(*operands)
-    # The program may yet be exported for an accelerator.
-    return jax.lax.platform_dependent(*operands, cpu=_single(inline), default=function)
+    general, inline = _versions(function, operands)
+    return general(*operands) if inline is None else _single(inline, general)(*operands)
 
 
 def call_here(function: Callable[..., PyTree], *operands: PyTree) -> PyTree:
     """Like `call`, in a program that will be neither exported nor transformed."""
-    function = jax.jit(function)
-    inline = _inline(function, operands)
-    return function(*operands) if inline is None else _as_one_kernel(inline, operands)
+    general, inline = _versions(function, operands)
+    return general(*operands) if inline is None else _as_one_kernel(inline, operands)
 
 
 def fits(function: Callable[..., PyTree], *operands: PyTree) -> bool:
     """Whether `call` would make one kernel of it."""
-    return _inline(jax.jit(function), operands) is not None
+    return _versions(function, operands)[1] is not None
 
 
-def _inline(function: Any, operands: PyTree) -> Callable[..., PyTree] | None:
-    """The function in primitives that one kernel can hold, if it can be so written."""
+def _versions(function: Any, operands: PyTree) -> tuple[Any, Callable[..., PyTree] | None]:
+    """The function as it is, and if one kernel can hold it, in the primitives that it can."""
+    function = jax.jit(function)
     if not _on_one_cpu(operands):
-        return None
+        return function, None
     traced = function.trace(*operands)
-    closed = traced.jaxpr
+    closed, structure = traced.jaxpr, jax.tree.structure(traced.out_info)
     if not _is_small(closed.jaxpr, True):
-        return None
-    if not interpreter.uses(closed.jaxpr, _SCATTERS):
-        return function
-    unchanged, rules = (
-        [None] * len(keys.summarise(closed).values),
-        dict.fromkeys(_SCATTERS, _scatter),
-    )
+        return function, None
+
+    def as_traced(*operands: PyTree) -> PyTree:  # under vmap, jit would trace it again
+        return structure.unflatten(jax.extend.core.jaxpr_as_fun(closed)(*jax.tree.leaves(operands)))
 
     @jax.jit
     def looping(*operands: PyTree) -> PyTree:
-        outputs = interpreter.run(closed, jax.tree.leaves(operands), unchanged, rules)
-        return jax.tree.unflatten(jax.tree.structure(traced.out_info), outputs)
+        unchanged = [None] * len(keys.summarise(closed, False).values)
+        rules = dict.fromkeys(_SCATTERS, _scatter)
+        return structure.unflatten(
+            interpreter.run(closed, jax.tree.leaves(operands), unchanged, rules)
+        )
 
-    return looping
+    return as_traced, looping if interpreter.uses(closed.jaxpr, _SCATTERS) else as_traced
 
 
 def _on_one_cpu(operands: PyTree) -> bool:
@@ -127,8 +125,7 @@ def _has_vector(kinds: list[Any], dimensions: Any) -> bool:
 
 
 def _can_loop(equation: Any) -> bool:
-    real = jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating)
-    return real and not equation.params["dimension_numbers"].operand_batching_dims
+    return not equation.params["dimension_numbers"].operand_batching_dims
 
 
 def _scatter(equation: Any, operand: Array, indices: Array, updates: Array) -> Array:
@@ -159,12 +156,19 @@ def _scatter(equation: Any, operand: Array, indices: Array, updates: Array) -> A
     )
 
 
-def _single(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """`function` as one kernel, which under vmap takes the lanes one after another."""
+def _single(
+    function: Callable[..., PyTree], general: Callable[..., PyTree]
+) -> Callable[..., PyTree]:
+    """`function` as one kernel, which under vmap takes the lanes one after another.
+
+    The program may yet be exported for an accelerator, which gets `general`.
+    """
 
     @jax.custom_batching.custom_vmap
     def single(*operands: PyTree) -> PyTree:
-        return _as_one_kernel(function, operands)
+        on_cpu = jax.jit(lambda *operands: _as_one_kernel(function, operands))
+        elsewhere = functools.partial(_deferred, general, jax.eval_shape(on_cpu, *operands))
+        return jax.lax.platform_dependent(*operands, cpu=on_cpu, default=elsewhere)
 
     @single.def_vmap
     def in_turn(lanes: int, batched: PyTree, *operands: PyTree) -> tuple[PyTree, PyTree]:
@@ -182,10 +186,30 @@ def _single(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
             return jax.lax.map(lane, [a if b else None for a, b in zip(leaves, flags, strict=True)])
 
         plain = isinstance(lanes, int) and lanes > 0
-        output = (_single(each) if plain else each)(*operands)
+        axes = tuple(jax.tree.map(lambda flag: 0 if flag else None, batched))
+        output = (_single(each, jax.vmap(general, axes)) if plain else each)(*operands)
         return output, jax.tree.map(lambda _: True, output)
 
     return single
+
+
+def _deferred(function: Callable[..., PyTree], outputs: PyTree, *operands: PyTree) -> PyTree:
+    """`function(*operands)`, traced only if it is lowered. Batching a solve takes JAX a second."""
+    (leaves, structure), (kinds, layout) = jax.tree.flatten(operands), jax.tree.flatten(outputs)
+
+    def flat(*leaves: Array) -> list[Array]:
+        return jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves)))
+
+    avals = tuple(jax.core.ShapedArray(kind.shape, kind.dtype) for kind in kinds)
+    return jax.tree.unflatten(layout, _DEFERRED.bind(*leaves, function=flat, avals=avals))
+
+
+_DEFERRED = jax.extend.core.Primitive("deferred")
+_DEFERRED.multiple_results = True
+_DEFERRED.def_abstract_eval(lambda *_, function, avals: avals)
+mlir.register_lowering(
+    _DEFERRED, mlir.lower_fun(lambda *leaves, function, avals: function(*leaves))
+)
 
 
 def _as_one_kernel(function: Callable[..., PyTree], operands: PyTree) -> PyTree:

@@ -141,7 +141,13 @@ def _callback(function: Any) -> Hashable:
     """A function that runs on the host. JAX wraps the user's anew in every trace."""
     in_jax = str(getattr(function, "__module__", "")).startswith("jax.")
     if in_jax and dataclasses.is_dataclass(function):
-        return _parameter((type(function).__name__, *vars(function).values()), False)
+        return _parameter(
+            (
+                type(function).__name__,
+                *(getattr(function, field.name) for field in dataclasses.fields(function)),
+            ),
+            False,
+        )
     if not isinstance(function, types.FunctionType):
         return _hashable(function)
     cells = function.__closure__ or ()

@@ -107,7 +107,7 @@ def advance(method: Method, state: State, x: Vector, evaluation: Evaluation, eps
         failed |= restarting
         return stalling.after_failure(restart(state.along(line), failed), failed)
 
-    state = branch(accept, state, accepted, rejected)
+    state = _branch(accept, state, accepted, rejected)
     overflowing = (trial.f < -(eps**-4)) & ~restarting  # 5e27 in float32, and 4e62 in float64
     diverging = measured.distance > jnp.where(overflowing, 0, state.progress.horizon)
     state = end(
@@ -153,7 +153,7 @@ def _measure(state: State, new: Point) -> _Measured:
 # Control flow runs on the state less its constants, which vmap would copy to every lane.
 
 
-def branch(condition: Array, state: State, *bodies: Callable[[State], State]) -> State:
+def _branch(condition: Array, state: State, *bodies: Callable[[State], State]) -> State:
     """`lax.cond` on a state."""
     wrapped = (_on_bare(body, state) for body in bodies)
     return _restore(jax.lax.cond(condition, *wrapped, bare(state)), state)
@@ -165,6 +165,17 @@ def repeat(going: Callable[[State], Array], body: Callable[[State], State], stat
         lambda s: going(_restore(s, state)), _on_bare(body, state), bare(state)
     )
     return _restore(last, state)
+
+
+def at_most_once(condition: Array, body: Callable[[State], State], state: State) -> State:
+    """`body` if the condition holds. Unlike a branch, vmap skips it when it holds in no lane."""
+
+    def run(carry: tuple[Array, State]) -> tuple[Array, State]:
+        return jnp.zeros_like(carry[0]), _on_bare(body, state)(carry[1])
+
+    return _restore(
+        jax.lax.while_loop(lambda carry: carry[0], run, (condition, bare(state)))[1], state
+    )
 
 
 def bare(state: State) -> PyTree:

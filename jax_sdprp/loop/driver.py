@@ -77,7 +77,7 @@ def _run(problem: Problem, state: State, nit: Any, nfev: Any) -> State:
 
     def if_due(check: ModuleType, state: State) -> State:
         due = check.is_due(state, problem.objective.eps)
-        return core.branch(due, state, functools.partial(_check, check, problem, due), lambda s: s)
+        return core.at_most_once(due, functools.partial(_check, check, problem, due), state)
 
     return core.repeat(lambda state: _is_going(state, nit, nfev), spell, state)
 
@@ -130,8 +130,7 @@ def conclude(check: ModuleType, problem: Problem, state: State, probes: Any) -> 
 
 def _resume_directly(problem: Problem, state: State, nit: int) -> tuple[State, Result]:
     constants, limit = state.constants, np.int32(nit)
-    # A small solve is over so soon that the time to optimise it is not repaid.
-    effort = 1 if max(state.x.size, problem.objective.cost // 64) < kernel.MAX_ELEMENTS else None
+    effort = effort_for(problem, state.x.size)
     while True:
         state, result, due = cache.call(_spell, problem, state, limit, effort=effort)
         state = state.replace(constants=constants)
@@ -141,6 +140,11 @@ def _resume_directly(problem: Problem, state: State, nit: int) -> tuple[State, R
         state = cache.call(_CHECKING[number], problem, state, effort=effort).replace(
             constants=constants
         )
+
+
+def effort_for(problem: Problem, size: int) -> int | None:
+    """XLA's level for a direct call. A small solve is over too soon to repay the highest."""
+    return 1 if max(size, problem.objective.cost // 64) < kernel.MAX_ELEMENTS else None
 
 
 def _spell(problem: Problem, state: State, nit: Array) -> tuple[State, Result, Array]:

@@ -4,6 +4,8 @@ Users save it. A change to its leaves, or to their meaning, takes a new format i
 """
 
 import dataclasses
+import functools
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -111,7 +113,7 @@ class State:
         return self.status != Status.RUNNING.value
 
     def ended_as(self, *statuses: Status) -> Array:
-        return jnp.any(self.status == jnp.array(statuses, jnp.int32))
+        return functools.reduce(operator.or_, (self.status == status.value for status in statuses))
 
     def replace(self, **changes: Any) -> "State":
         return dataclasses.replace(self, **changes)

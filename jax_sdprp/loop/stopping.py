@@ -21,7 +21,7 @@ from jax_sdprp.vector import Vector, divide, every, select
 
 # Chosen on NIST's fits, and checked on CUTEst and the workloads.
 STILL = 1e-8  # fast convergence: no variable moves by more than this fraction of its size,
-STILL_ULPS = 8  # or by more than rounding,
+STILL_ULPS = 32  # or by more than rounding,
 STILL_RUN = 3  # in this many trials
 SLOW = 1e-5  # slow convergence: the root mean square of those fractions is below this,
 GAIN = 1e-8  # and as many steps again would add less than this to the fall in f;
@@ -66,13 +66,18 @@ def weigh(stop: Stop, old: State, trial: Trial, motion: Motion, accept: Array, e
     fall, gain, stepped = first_f - trial.f, -trial.predicted, accept & ~old.restarting
     # A rejected trial counts if it overshoots, or is too short to move x at all.
     bracketed = trial.finite & ~old.restarting & (trial.achieved >= 0)
-    still = (trial.stride <= max(STILL, STILL_ULPS * eps)) & (stepped | bracketed)
+    tiny = trial.stride <= max(STILL, STILL_ULPS * eps)
+    still = tiny & (stepped | bracketed)
 
     mean_square = divide(motion.squares, motion.count)
     slow = (mean_square <= SLOW**2) & (gain * old.nit.astype(gain.dtype) <= GAIN * fall)
     slow |= (mean_square <= CRAWL**2) | ((motion.outward > 0) & (gain <= negligible(fall, eps)))
 
-    evidence = jnp.where(stepped, jnp.where(slow, stop.evidence + STILL_RUN, 0), stop.evidence)
+    # A longer trial that slopes down, and yet raises f, casts doubt on the gradient.
+    against = ~tiny & (trial.achieved < 0) & (trial.f > old.f)
+    evidence = jnp.where(
+        stepped | against, jnp.where(stepped & slow, stop.evidence + STILL_RUN, 0), stop.evidence
+    )
     evidence = jnp.where(still, stop.evidence + SLOW_RUN, evidence)
     return stop._replace(evidence=jnp.minimum(evidence, SETTLED), first_f=first_f)
 

@@ -110,7 +110,10 @@ def accepts(
     cap = MAX_NOISE_ULPS * eps * jnp.abs(best) + MAX_NOISE_SHARE * (first - best)
     slack = jnp.maximum(resolution(best, eps), jnp.minimum(4 * noise, cap))
 
-    armijo = trial.f - f <= ARMIJO * predicted
+    # A fall within rounding proves nothing, so then the slope decides.
+    armijo = (trial.f - f <= ARMIJO * predicted) & (
+        (change > slack) | (search.trials >= WAIVE_AFTER)
+    )
     hidden = (trial.f <= best + slack) & (achieved <= -APPROXIMATE_WOLFE * predicted)
     level = wolfe.downhill * predicted <= interior
     if wolfe.uphill is not None:

@@ -162,7 +162,9 @@ def test_a_new_lambda_with_the_same_body_compiles_nothing(compilations):
     fit(targets[0]), gradient(targets[0])
     compilations.clear()
     assert_allclose(
-        gradient(targets[1]), 2 * (targets[1] - np.asarray(fit(targets[1]).x)), atol=1e-4
+        gradient(targets[1]),
+        2 * np.subtract(*map(np.asarray, (targets[1], fit(targets[1]).x))),
+        atol=1e-4,
     )
     assert not compilations
 

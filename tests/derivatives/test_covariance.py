@@ -59,7 +59,7 @@ def test_it_is_laid_out_as_jax_hessian_would():
         {"has_aux": True, "value_and_grad": True},
     )
     found = inverse_hessian(fun, minimize(fun, x0, **flags, method=SDPRP(0), tol=1e-3), **flags)
-    expected = jax.hessian(form)(x0, np.linalg.inv(hessian))
+    expected = jax.hessian(form)(jax.tree.map(np.float64, x0), np.linalg.inv(hessian))
     assert jax.tree.structure(found) == jax.tree.structure(expected)
     for ours, theirs in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
         assert ours.shape == theirs.shape

@@ -127,7 +127,7 @@ def vectors_in_state(n, method=None, fun=rosenbrock):
 
 def test_auto_keeps_less_memory_for_a_large_problem_unless_f_is_costly():
     def costly(x):
-        return jnp.sum(jnp.cos(x[:, None] * jnp.arange(500.0)))
+        return jnp.sum(jnp.cos(x[:, None] * jnp.arange(500.0)[None]))
 
     none, cheap = vectors_in_state(10**5, SDPRP(0)), vectors_in_state(10**5)
     assert none + 2 < vectors_in_state(10**7) < cheap < vectors_in_state(10**5, fun=costly)

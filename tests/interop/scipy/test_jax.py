@@ -36,7 +36,7 @@ def assert_solves(fun, expected=SOLUTION, atol=1e-3, **keywords):
 
 
 def valley(x, centre=CENTRE):
-    return jnp.sum(jnp.cosh(x - jnp.asarray(centre)))
+    return jnp.sum(jnp.cosh(x - jnp.asarray(centre, float)))
 
 
 def test_jax_supplies_the_gradient_in_the_users_precision(precision):
@@ -162,7 +162,7 @@ def test_a_gradient_that_only_jax_finds_singular_or_absent():
 
 def test_thread_workers():
     with ThreadPoolExecutor(2) as pool:
-        assert_solves(lambda x: float(valley(x)), options={"workers": pool.map})
+        assert_solves(lambda x: float(valley(jnp.asarray(x))), options={"workers": pool.map})
 
 
 def test_an_objective_may_need_a_jax_array_or_a_number():

@@ -71,10 +71,14 @@ def test_what_callers_pass_and_read():
 def random_call(rng):
     """Arguments for `optimize.minimize`, and the objective in float64."""
     a, b = rng.standard_normal((8, 3)), rng.standard_normal(8)
-    scale, shift, quartic = 10 ** rng.uniform(-3, 4), rng.choice([0, 100]), rng.choice([0, 1])
+    scale, shift, quartic = 10 ** rng.uniform(-3, 4), *rng.choice([0.0, 1.0], 2).tolist()
 
     def exact(x, b=b, xp=np):
-        return scale * (xp.sum((xp.asarray(a) @ x - b) ** 2) + quartic * xp.sum(x**4) + shift)
+        return scale * (
+            xp.sum((xp.asarray(a) @ xp.asarray(x) - xp.asarray(b)) ** 2)
+            + quartic * xp.sum(xp.asarray(x) ** 4)
+            + 100 * shift
+        )
 
     def slope(x, b=b):
         return scale * (2 * a.T @ (a @ x - b) + 4 * quartic * x**3)
