@@ -13,7 +13,7 @@ from jax_sdprp.methods import SDPRP, PaperSDPRP
 from jax_sdprp.problem.inputs import Problem, Start, read_problem, read_region
 from jax_sdprp.problem.settings import check_callable, history_length
 from jax_sdprp.result import Result
-from jax_sdprp.vector import PyTree, vary_like
+from jax_sdprp.vector import PyTree, typed_like
 
 
 def minimize(
@@ -66,7 +66,7 @@ def minimize(
     """
     packing, start = read_region(x0, lower, upper, tol, max_steps, max_evals)
     problem = read_problem(
-        fun, args, method, has_aux, value_and_grad, packing, vary_like(start.x0, start)
+        fun, args, method, has_aux, value_and_grad, packing, typed_like(start.x0, start)
     )
     if callback is not None:
         check_callable(callback, "callback")

@@ -13,7 +13,7 @@ from jax_sdprp.loop.storage import FORMAT, UserState
 from jax_sdprp.methods import SDPRP, PaperSDPRP, choice_of
 from jax_sdprp.problem.arrays import known
 from jax_sdprp.problem.inputs import read_problem, read_region
-from jax_sdprp.vector import PyTree, vary_like
+from jax_sdprp.vector import PyTree, typed_like
 
 
 def init(
@@ -46,7 +46,7 @@ def init(
     """
     packing, start = read_region(x0, lower, upper, tol, max_steps, max_evals)
     problem = read_problem(
-        fun, args, method, has_aux, value_and_grad, packing, vary_like(start.x0, start)
+        fun, args, method, has_aux, value_and_grad, packing, typed_like(start.x0, start)
     )
     return UserState.new(driver.step(problem, driver.begin(problem, start), 0), packing)
 

@@ -168,14 +168,27 @@ def _reduce_leaf(terms: Sequence[Array], ops: Sequence[Callable[..., Array]]) ->
     return together(terms, range(terms[0].ndim))
 
 
+def placement(*trees: PyTree) -> tuple[Any, frozenset[Any]]:
+    """The explicit mesh that the trees are on, if any, and the axes that they vary along."""
+    kinds = [jax.typeof(leaf) for leaf in jax.tree.leaves(trees)]
+    mesh = next((kind.sharding.mesh for kind in kinds if kind.sharding.mesh.explicit_axes), None)
+    return mesh, frozenset().union(*(kind.manual_axis_type.varying for kind in kinds))
+
+
+def typed_like(x: Vector, *others: PyTree) -> Vector:
+    """The types of `vary_like(x, *others)`, for tracing. If they are those of x, it is x itself."""
+    wanted = placement(x, others)
+    if all(placement(leaf) == wanted for leaf in x.leaves):
+        return x
+    return jax.eval_shape(vary_like, x, *others)
+
+
 def vary_like(tree: PyTree, *others: PyTree) -> PyTree:
     """Give `tree` the mesh of `others`, and within `shard_map` the axes that they vary along.
 
     Both are part of an array's type, which a loop's carry must keep. With no mesh it does nothing.
     """
-    kinds = [jax.typeof(leaf) for leaf in jax.tree.leaves((tree, others))]
-    mesh = next((kind.sharding.mesh for kind in kinds if kind.sharding.mesh.explicit_axes), None)
-    wanted = frozenset().union(*(kind.manual_axis_type.varying for kind in kinds))
+    mesh, wanted = placement(tree, others)
 
     def vary(leaf: Array) -> Array:
         kind = jax.typeof(leaf)

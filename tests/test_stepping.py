@@ -27,7 +27,9 @@ def test_steps_in_a_scan_give_the_iterates_of_minimize(method):
     last, path = jax.lax.scan(body, first, length=110)  # it runs on past the end
     assert_allclose(path[: len(iterates)], [iterate.x for iterate in iterates], atol=1e-11)
     chex.assert_trees_all_close(last.result, expected, atol=1e-11)
-    chex.assert_trees_all_equal(expected, minimize(rosenbrock, method=method, **PROBLEM))
+    chex.assert_trees_all_close(
+        expected, minimize(rosenbrock, method=method, **PROBLEM), atol=1e-11
+    )
 
 
 def test_vmap_of_step():

@@ -24,7 +24,7 @@ from jax_sdprp.problem.inputs import Problem, Start, read_problem, with_method
 from jax_sdprp.problem.objective import Objective
 from jax_sdprp.problem.settings import check_callable, read_limits
 from jax_sdprp.problem.variables import read_box, read_start
-from jax_sdprp.vector import PyTree, Vector, every, max_norm, vary_like
+from jax_sdprp.vector import PyTree, Vector, every, max_norm, typed_like
 
 PARAMS_ULPS = 4.0  # parameters this near to where the last update sent them have not been moved
 OBJECTIVE_ULPS = 64.0  # two compilations of one objective may differ by this much
@@ -130,7 +130,7 @@ def optax_sdprp(
             getattr(choice_of(solver.method_state), "memory", 0),
         )
         problem = read_problem(
-            _call, args, method, False, False, packing, vary_like(start.x0, start), pairs
+            _call, args, method, False, False, packing, typed_like(start.x0, start), pairs
         )
         given = None if value is None or grad is None else (value, pack(grad))
         last = _Last(solver, pack(state.landing), state.data, state.peaks)

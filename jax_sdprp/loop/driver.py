@@ -18,9 +18,12 @@ from jax_sdprp.loop import audit, core, escape, stopping
 from jax_sdprp.loop.state import State
 from jax_sdprp.problem.inputs import Problem, Start
 from jax_sdprp.result import Result
-from jax_sdprp.vector import vary_like
+from jax_sdprp.vector import typed_like, vary_like
 
 NEVER = 2**31 - 1
+# These solves are over too soon to repay full optimisation, which takes a third of the compile.
+# Tiny ones, which people follow step by step, still get it, and so round as they do under jit.
+QUICK_SIZES, QUICK_COST = range(17, 513), 32_768
 
 # Each check has `is_due(state, eps)`, `begin(state, eps)` for probes with `going` and `step`,
 # `advance(state, probes, f, g, eps)` after an evaluation there, and `conclude(method, state, probes)`.
@@ -39,10 +42,9 @@ def whole(problem: Problem, start: Start) -> Result:
 
 
 def begin(problem: Problem, start: Start) -> State:
-    start = start._replace(x0=vary_like(start.x0, problem))
-    return cache.call(
-        _begin if cache.is_direct() else core.begin, problem.outline(), start, effort=0
-    )
+    if typed_like(start.x0, problem) is start.x0:  # else its params say where the state belongs
+        problem = problem.outline()
+    return cache.call(_begin if cache.is_direct() else core.begin, problem, start, effort=0)
 
 
 def _begin(problem: Problem, start: Start) -> State:
@@ -143,8 +145,8 @@ def _resume_directly(problem: Problem, state: State, nit: int) -> tuple[State, R
 
 
 def effort_for(problem: Problem, size: int) -> int | None:
-    """XLA's level for a direct call. A small solve is over too soon to repay the highest."""
-    return 1 if max(size, problem.objective.cost // 64) < kernel.MAX_ELEMENTS else None
+    """XLA's level of optimisation for a direct call, if it is not the highest."""
+    return 1 if size in QUICK_SIZES and problem.objective.cost < QUICK_COST else None
 
 
 def _spell(problem: Problem, state: State, nit: Array) -> tuple[State, Result, Array]:

@@ -73,8 +73,10 @@ def step(state: State, valley: Valley, survey: probes.Survey, eps: float) -> Vec
         [direction / size * (g * size * divide(1, loudest))],
         [abs(direction) / size * weight.where(valley.long, 1)],
     )
-    length = min(MAX_LENGTH, eps ** (1 / 3))
-    direction *= divide(jnp.where(along > 0, -length, length + 0 * along), peak)
+    # Each way down that has led nowhere makes the next probe longer, and so harder to pass.
+    assert state.audit is not None
+    length = min(MAX_LENGTH, eps ** (1 / 3)) * (1 + state.audit.rounds.astype(dtype) / 2)
+    direction *= divide(jnp.where(along > 0, -length, length), peak)
 
     def correct(_: Array, d: Vector) -> Vector:
         inside = d.map(jnp.clip, box.lower - x, box.upper - x)

@@ -17,7 +17,7 @@ from jax_sdprp.problem.objective import Objective, trace_objective, trace_precon
 from jax_sdprp.problem.packing import Packing
 from jax_sdprp.problem.settings import Limits, check_callable, read_limits, read_method
 from jax_sdprp.problem.variables import read_box, read_start
-from jax_sdprp.vector import PyTree, Vector, vary_like
+from jax_sdprp.vector import PyTree, Vector, typed_like
 
 DEFAULT_TOL = 1e-5  # the paper's, and L-BFGS-B's
 
@@ -78,7 +78,7 @@ def with_method(
     """`pairs` is what memory="auto" means, if a state has settled that."""
     choice, preconditioner = read_method(method, packing, x, objective.cost, pairs)
     if preconditioner is not None:
-        preconditioner = trace_preconditioner(preconditioner, packing, vary_like(x, objective))
+        preconditioner = trace_preconditioner(preconditioner, packing, typed_like(x, objective))
     return Problem(objective, preconditioner, choice)
 
 

@@ -13,7 +13,7 @@ from jax_sdprp.compiling import cache, forward, interpreter, keys
 from jax_sdprp.compiling.tracing import Traced, trace
 from jax_sdprp.problem.arguments import Call
 from jax_sdprp.problem.packing import Packing
-from jax_sdprp.vector import PyTree, Vector, vary_like
+from jax_sdprp.vector import PyTree, Vector, typed_like
 
 
 class UntraceableError(TypeError):
@@ -97,8 +97,8 @@ def trace_objective(
 
     inputs = [*data, *packing.fixed.values()]
     traced, shapes = trace(checked, inputs, x)
-    varying = vary_like(x, traced.params)
-    if any(a is not b for a, b in zip(varying.leaves, x.leaves, strict=True)):
+    varying = typed_like(x, traced.params)
+    if varying is not x:
         traced, shapes = trace(checked, inputs, varying)  # it reads a device's share of the data
     leaves, structure = jax.tree.flatten(shapes[1])
     forward_only = not value_and_grad and cache.remember(

@@ -15,7 +15,7 @@ from jax_sdprp.problem.inputs import Problem, Start, with_method
 from jax_sdprp.problem.objective import Objective, trace_objective
 from jax_sdprp.problem.packing import Packing
 from jax_sdprp.problem.settings import check_callable
-from jax_sdprp.vector import PyTree, vary_like
+from jax_sdprp.vector import PyTree, typed_like
 
 
 @jax.tree_util.register_dataclass
@@ -68,7 +68,7 @@ def read_queue(
             return leaf[0] if size else jnp.sum(leaf, axis=0).astype(leaf.dtype)
         return np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape[1:])
 
-    x = vary_like(starts.x0.map(sample), starts)
+    x = typed_like(starts.x0.map(sample), starts)
     fixed = {i: sample(leaf) if per_problem(leaf) else leaf for i, leaf in packing.fixed.items()}
     single = dataclasses.replace(packing, fixed=fixed)
 

@@ -69,6 +69,7 @@ def test_the_first_trial_has_the_units_of_the_start():
     assert 0 < np.abs(plain / x0 - 1).max() < 0.2
 
 
+@pytest.mark.usefixtures("optimised")
 def test_torsion_with_1e5_variables_ends_within_1e_6():
     bound = distance(316)
     result = minimize(energy, bound, lower=-bound, upper=bound)

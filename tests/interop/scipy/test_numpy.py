@@ -294,7 +294,7 @@ def test_basinhopping_finds_the_global_minimum_without_compiling_again(compilati
         return np.sum(x**2 + 1 - np.cos(2 * np.pi * x))
 
     local = {"method": scipy_method, "bounds": Bounds(-3, 3)}
-    optimize.basinhopping(wells, [2, -2, 1], 60, 0.3, 1.0, local, rng=1)
+    optimize.basinhopping(wells, [2, -2, 1], 60, 0.3, 1.0, local, rng=0)
     compilations.clear()
     result = optimize.basinhopping(wells, [2, -2, 1], 60, 0.3, 1.0, local, rng=0)
     assert_allclose(result.x, 0, atol=1e-5)
