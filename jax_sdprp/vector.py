@@ -13,8 +13,7 @@ from jax import Array
 PyTree = Any
 
 # XLA's CPU code for a long reduction is scalar, but it vectorises the sum of a few long rows.
-FOLD = 8
-FOLD_FROM = 512  # shorter leaves gain nothing
+FOLDS = (4, 512), (8, 16_384)  # into so many rows, from so many elements; one after the other
 
 
 def _binary(op: Callable[[Any, Any], Any]) -> Callable[["Vector", Any], "Vector"]:
@@ -110,14 +109,19 @@ def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
 def reduce(dtype: Any, sums: Sequence[Vector] = (), peaks: Sequence[Vector] = ()) -> list[Array]:
     """The sum of each of `sums`, then the maximum of each of `peaks` (at least 0), as `dtype`.
 
+    A NaN spoils a sum, but a maximum may miss it.
     Inner products are sums of elementwise products, which no device lowers to fewer bits.
     """
-    ops = [jax.lax.add] * len(sums) + [jax.lax.max] * len(peaks)
+    ops = [jax.lax.add] * len(sums) + [_larger] * len(peaks)
     results = [[jnp.zeros((), dtype)] for _ in ops]
     for terms in zip(*(vector.leaves for vector in (*sums, *peaks)), strict=True):
         for result, value in zip(results, _reduce_leaf(terms, ops), strict=True):
             result.append(value.astype(dtype))
     return [functools.reduce(op, result) for op, result in zip(ops, results, strict=True)]
+
+
+def _larger(a: Array, b: Array) -> Array:
+    return jax.lax.select(a > b, a, b)  # the care that `max` takes over NaN triples the time
 
 
 def max_norm(vector: Vector, dtype: Any) -> Array:
@@ -162,9 +166,10 @@ def _reduce_leaf(terms: Sequence[Array], ops: Sequence[Callable[..., Array]]) ->
             axes,
         )
 
-    if terms[0].size >= FOLD_FROM:
-        padding = (0, -terms[0].size % FOLD)
-        terms = together([jnp.pad(term.ravel(), padding).reshape(FOLD, -1) for term in terms], [0])
+    for rows, least in FOLDS:
+        if terms[0].size >= least:
+            padding = (0, -terms[0].size % rows)
+            terms = together([jnp.pad(term.ravel(), padding).reshape(rows, -1) for term in terms], [0])
     return together(terms, range(terms[0].ndim))
 
 

@@ -145,6 +145,7 @@ def _measure(state: State, new: Point) -> _Measured:
     finite = (
         jnp.isfinite(new.f) & jnp.isfinite(achieved) & (jnp.isfinite(predicted) | state.restarting)
     )
+    optimality += 0 * achieved  # NaN if the gradient is not finite
     trial = Trial(new.f, finite, predicted, achieved, interior, stride)
     motion = stopping.Motion(*figures[:3])  # it means nothing without a stop
     return _Measured(trial, optimality, (unfrozen or [optimality])[0], distance, motion)
