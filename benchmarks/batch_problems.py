@@ -54,19 +54,20 @@ def exponentials(size: int) -> Batch:
     return Batch("Two exponentials, n = 4", objective, x0, np.zeros(4), np.full(4, 10.0), (y,))
 
 
-def uneven(size: int, lockstep: bool) -> Batch:
-    """Chained valleys. One in a hundred is so steep that it takes about 50 times as long.
+def valleys(size: int, uneven: bool, form: str) -> Batch:
+    """Chained valleys. If `uneven`, one in a hundred is so steep that it takes far longer.
 
-    With `lockstep`, neighbours are picked by an index array. Its gradient is a scatter, which
-    rules out the single CPU kernel, so that vmap runs in lockstep as it does on an accelerator.
+    Neighbours are picked by a "slice" or an "index" array. A "sort" rules out the single CPU
+    kernel, so that vmap runs in lockstep as it does on an accelerator.
     """
     rng = np.random.default_rng(3)
-    steepness = np.where(rng.permutation(size) < size // 100, 2e5, 0.5)
-    following = np.arange(1, 10) if lockstep else np.s_[1:]
+    steepness = np.where(uneven & (rng.permutation(size) < size // 100), 2e5, 0.5)
+    following = np.arange(1, 10) if form == "index" else np.s_[1:]
 
     def objective(x: jax.Array, steepness: jax.Array) -> jax.Array:
-        return jnp.sum(steepness * (x[following] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+        terms = steepness * (x[following] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2
+        return jnp.sum(terms) + (jnp.sort(jnp.stack([steepness, 1.0]))[0] if form == "sort" else 0)
 
     x0 = rng.uniform(-0.2, 0.2, (size, 10))
-    name = "vmap in lockstep" if lockstep else "vmap as one CPU kernel"
+    name = f"{'Uneven' if uneven else 'Even'}, by {form}"
     return Batch(name, objective, x0, np.full(10, -2.0), np.full(10, 2.0), (steepness,))

@@ -28,6 +28,10 @@ class Row(NamedTuple):
     compile_seconds: float
     seconds: float
 
+    @property
+    def cold_seconds(self) -> float:
+        return self.compile_seconds + self.seconds
+
 
 def compare(problem: Problem, solvers: Mapping[str, Solver]) -> Iterator[Row]:
     value_and_grad = jax.jit(jax.value_and_grad(problem.objective))
@@ -59,6 +63,7 @@ def summary(rows: Sequence[Row]) -> str:
             [
                 name,
                 f"{sum(r.solved for r in own)} of {len(own)}",
+                sum(r.claimed for r in own),
                 sum(r.claimed and not r.solved for r in own),
                 geometric_mean(p.seconds / r.seconds for r, p in both if r.n < LARGE),
                 geometric_mean(p.seconds / r.seconds for r, p in both if r.n >= LARGE),
@@ -70,9 +75,9 @@ def summary(rows: Sequence[Row]) -> str:
             ]
         )
         notes.append(f"{name} fails on: {_names(r for r in own if not r.solved)}")
-        if name == "default" and both:
+        if name in ("default", "tol=None") and both:
             notes += _losses(both, jaxopt)
-    header = ["Solver", "Solved", "False successes", f"Speed-up, n < {LARGE}"]
+    header = ["Solver", "Solved", "Claimed", "Of those, above 1e-5", f"Speed-up, n < {LARGE}"]
     header += [f"Speed-up, n ≥ {LARGE}", "Evaluations ÷ SciPy's", "Compile, s", "÷ jaxopt's"]
     return "\n".join([table(header, lines), "", *notes])
 

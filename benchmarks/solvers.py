@@ -143,6 +143,7 @@ SOLVERS: dict[str, Solver] = {
     "scipy": scipy_solver,
     "jaxopt": jaxopt_solver,
     "default": ours(SDPRP()),
+    "tol=None": ours(SDPRP(), None),
     "memory=0": ours(SDPRP(memory=0)),
     "memory=10": ours(SDPRP(memory=10)),
     "paper": ours(PaperSDPRP()),

@@ -169,7 +169,9 @@ def _reduce_leaf(terms: Sequence[Array], ops: Sequence[Callable[..., Array]]) ->
     for rows, least in FOLDS:
         if terms[0].size >= least:
             padding = (0, -terms[0].size % rows)
-            terms = together([jnp.pad(term.ravel(), padding).reshape(rows, -1) for term in terms], [0])
+            terms = together(
+                [jnp.pad(term.ravel(), padding).reshape(rows, -1) for term in terms], [0]
+            )
     return together(terms, range(terms[0].ndim))
 
 

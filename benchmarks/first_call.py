@@ -1,0 +1,123 @@
+"""First calls with default settings, each in a new process, and warm direct calls."""
+
+import argparse
+import json
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from benchmarks.report import machine, table
+from jax_sdprp import minimize
+
+SIZE = 240
+
+
+def rosenbrock(x: jax.Array) -> jax.Array:
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def clock(call: Callable[[], Any]) -> list[float]:
+    """CPU time, which a busy machine disturbs less, and wall time."""
+    start = time.process_time(), time.perf_counter()
+    jax.block_until_ready(call())
+    return [time.process_time() - start[0], time.perf_counter() - start[1]]
+
+
+def in_leaves(count: int) -> dict[str, list[float]]:
+    x0 = list(np.zeros((count, max(SIZE // count, 1)), jnp.result_type(float)))
+
+    def solve() -> None:
+        assert minimize(lambda x: rosenbrock(jnp.concatenate(x)), x0, lower=-2).success
+
+    return {f"{count} leaves": clock(solve), f"{count} leaves, again": clock(solve)}
+
+
+def under_jit() -> dict[str, list[float]]:
+    solve = jax.jit(lambda x: minimize(rosenbrock, x, lower=-2))
+    return {"jit": clock(lambda: solve(np.zeros(SIZE)))}
+
+
+def optax_loop() -> dict[str, list[float]]:
+    import optax
+
+    solver, value_and_grad = optax.lbfgs(), optax.value_and_grad_from_state(rosenbrock)
+
+    def step(carry: Any) -> Any:
+        x, state = carry
+        f, g = value_and_grad(x, state=state)
+        updates, state = solver.update(g, state, x, value=f, grad=g, value_fn=rosenbrock)
+        return optax.apply_updates(x, updates), state
+
+    def going(carry: Any) -> jax.Array:
+        count, g = (optax.tree.get(carry[1], name) for name in ("count", "grad"))
+        return (count == 0) | ((abs(g).max() > 1e-5) & (count < 10_000))
+
+    solve = jax.jit(lambda x: jax.lax.while_loop(going, step, (x, solver.init(x)))[0])
+    return {"optax": clock(lambda: solve(np.zeros(SIZE)))}
+
+
+def warm() -> dict[str, list[float]]:
+    import scipy.optimize
+
+    x0, fun, both = [-1.2, 1.0], jax.jit(rosenbrock), jax.jit(jax.value_and_grad(rosenbrock))
+    calls = {
+        "warm": lambda: minimize(fun, x0, lower=-2, upper=2),
+        "warm, not jitted": lambda: minimize(rosenbrock, x0, lower=-2, upper=2),
+        "L-BFGS-B": lambda: scipy.optimize.minimize(both, x0, jac=True, bounds=[(-2, 2)] * 2),
+    }
+    times = np.median([list(map(clock, calls.values())) for _ in range(200)], axis=0)
+    return dict(zip(calls, times.tolist(), strict=True))
+
+
+CASES = {
+    "one": lambda: in_leaves(1),
+    "twelve": lambda: in_leaves(12),
+    "thousand": lambda: in_leaves(1000),
+}
+CASES |= {"jit": under_jit, "optax": optax_loop, "warm": warm}
+RATIOS = {
+    "First call, over a jitted loop of optax.lbfgs": ("1 leaves", "optax"),
+    "The same under jit": ("jit", "optax"),
+    "12 leaves, over one array": ("12 leaves", "1 leaves"),
+    "1,000 leaves, over one array": ("1000 leaves", "1 leaves"),
+    "A new lambda with the same body, over the first call": ("1 leaves, again", "1 leaves"),
+    "A warm direct call on a jitted objective, over L-BFGS-B": ("warm", "L-BFGS-B"),
+    "The same on an objective that is not jitted": ("warm, not jitted", "L-BFGS-B"),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.first_call", description=__doc__)
+    parser.add_argument("--repeats", type=int, default=5, help="of which the median counts")
+    parser.add_argument("--float32", action="store_true", help="leave x64 off")
+    parser.add_argument("--case", choices=CASES, help="run one case here, and print its times")
+    options = parser.parse_args()
+    if options.case:
+        jax.config.update("jax_enable_x64", not options.float32)
+        jax.jit(lambda x: x + 1)(0)  # the backend starts outside the clock
+        print(json.dumps(CASES[options.case]()))
+        return
+    command = [
+        sys.executable,
+        "-m",
+        "benchmarks.first_call",
+        *["--float32"] * options.float32,
+        "--case",
+    ]
+    runs: dict[str, list[list[float]]] = {}
+    for case in [*CASES] * options.repeats:
+        for name, times in json.loads(subprocess.check_output([*command, case])).items():
+            runs.setdefault(name, []).append(times)
+    times = {name: np.median(each, axis=0) for name, each in runs.items()}
+    rows = [[title, *(times[a] / times[b]), times[a][1]] for title, (a, b) in RATIOS.items()]
+    print(machine(), table(["Measure", "CPU time", "Wall time", "Ours, wall, s"], rows), sep="\n\n")
+
+
+if __name__ == "__main__":
+    main()
