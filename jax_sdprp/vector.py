@@ -177,7 +177,8 @@ def _reduce_leaf(terms: Sequence[Array], ops: Sequence[Callable[..., Array]]) ->
 
 def placement(*trees: PyTree) -> tuple[Any, frozenset[Any]]:
     """The explicit mesh that the trees are on, if any, and the axes that they vary along."""
-    kinds = [jax.typeof(leaf) for leaf in jax.tree.leaves(trees)]
+    leaves = (leaf for leaf in jax.tree.leaves(trees) if not isinstance(leaf, np.ndarray))
+    kinds = list(map(jax.typeof, leaves))
     mesh = next((kind.sharding.mesh for kind in kinds if kind.sharding.mesh.explicit_axes), None)
     return mesh, frozenset().union(*(kind.manual_axis_type.varying for kind in kinds))
 

@@ -8,7 +8,6 @@ from typing import Any, TypeVar
 
 import jax
 import jax.extend
-import numpy as np
 
 from jax_sdprp.vector import PyTree
 
@@ -44,6 +43,7 @@ def is_direct() -> bool:
 def program(function: Callable[..., PyTree], *operands: PyTree, effort: int | None = None) -> Any:
     """`function`, jitted for operands like these. `effort` lowers XLA's level of optimisation."""
     leaves, structure = jax.tree.flatten(operands)
+    shapes = [getattr(leaf, "shape", None) for leaf in leaves]
     effort = effort if effort is not None and is_direct() else None  # an inner jit takes no options
 
     def make() -> Any:
@@ -53,7 +53,7 @@ def program(function: Callable[..., PyTree], *operands: PyTree, effort: int | No
             return jax.jit(own)
         return jax.jit(own, compiler_options={"xla_backend_optimization_level": effort})
 
-    return remember((function, effort, structure, *map(np.shape, leaves)), make)
+    return remember((function, effort, structure, *shapes), make)
 
 
 def call(function: Callable[..., PyTree], *operands: PyTree, effort: int | None = None) -> PyTree:

@@ -26,7 +26,7 @@ def usable(jaxpr: Any) -> int:
 
 def share_out(function: Callable[..., PyTree], size: int, share: int, *operands: PyTree) -> PyTree:
     """`size` rows, from calls of `function(first, *operands)` that each give `share` of them."""
-    operands, x64 = jax.device_put(operands), jax.enable_x64.value
+    x64 = jax.enable_x64.value
     jitted = cache.program(function, np.int32(0), *operands)
     # It is compiled here, under this thread's settings.
     key = jitted, x64, *map(jax.typeof, jax.tree.leaves(operands))
@@ -43,4 +43,11 @@ def share_out(function: Callable[..., PyTree], size: int, share: int, *operands:
     with ThreadPoolExecutor(len(starts) - 1) as pool:
         others = pool.map(rows, starts[1:])
         parts = [rows(0), *others]
-    return jax.device_put(jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts))
+    # For many arrays, a program that returns them is quicker than `device_put`.
+    return cache.call(
+        _identity, jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts), effort=0
+    )
+
+
+def _identity(tree: PyTree) -> PyTree:
+    return tree

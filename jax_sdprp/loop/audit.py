@@ -26,7 +26,6 @@ WIDENING = 3.0  # by the last attempt, the margin over the noise has grown by th
 class Probes(NamedTuple):
     going: Array
     count: Array
-    step: Vector
     survey: probes.Survey
     valley: valley.Valley
     worthwhile: Array  # whether the way down, if there is one, gains enough to be taken
@@ -40,11 +39,18 @@ def is_due(state: State, eps: float) -> Array:
 def begin(state: State, eps: float) -> Probes:
     needed, count = probes.PROBES + valley.most_probes(state.x), jnp.zeros_like(state.nfev)
     affordable = state.limits.max_evals - state.nfev >= needed
-    first = probes.step(state, count, eps)
-    return Probes(affordable, count, first, probes.begin(state), valley.begin(state), affordable)
+    return Probes(affordable, count, probes.begin(state), valley.begin(state), affordable)
 
 
-def advance(state: State, last: Probes, f: Array, g: Vector, eps: float) -> Probes:
+def step(state: State, last: Probes, eps: float) -> Vector:
+    return jax.lax.cond(
+        last.count < probes.PROBES,
+        lambda: probes.step(state, last.count, eps),
+        lambda: valley.step(state, last.valley, last.survey, eps),
+    )
+
+
+def advance(state: State, last: Probes, step: Vector, f: Array, g: Vector, eps: float) -> Probes:
     y = g - state.gradient
     finite = jnp.isfinite(f) & every(abs(y) < jnp.inf)
     y, count = y.where(finite), last.count + 1
@@ -53,21 +59,16 @@ def advance(state: State, last: Probes, f: Array, g: Vector, eps: float) -> Prob
         lambda: (probes.record(state, last.survey, last.count, y, finite), last.valley),
         lambda: (
             last.survey,
-            valley.record(state, last.valley, last.survey.noise, last.step, y, finite),
+            valley.record(state, last.valley, last.survey.noise, step, y, finite),
         ),
-    )
-    step = jax.lax.cond(
-        count < probes.PROBES,
-        lambda: probes.step(state, count, eps),
-        lambda: valley.step(state, floor, survey, eps),
     )
     worthwhile = jnp.ones_like(finite)
     if state.stop is not None:  # on the way to an infimum at infinity there is always a way down
-        (slope,) = reduce(f.dtype, [state.gradient * last.step])
+        (slope,) = reduce(f.dtype, [state.gradient * step])
         tiny = -slope <= stopping.negligible(state.stop.first_f - state.f, eps)
         worthwhile = ~(tiny & (state.optimality <= state.limits.tol))
     going = ~(floor.descends | floor.exhausted) & (count < probes.PROBES + valley.most_probes(y))
-    return Probes(going, count, step, survey, floor, worthwhile)
+    return Probes(going, count, survey, floor, worthwhile)
 
 
 def conclude(method: Method, state: State, found: Probes) -> State:

@@ -54,7 +54,7 @@ def begin(problem: Problem, start: Start) -> State:
         progress=Progress(infinity, infinity, count, count, horizon),
         audit=Audit(no, no, none, count) if by_default else None,
         stop=stopping.init(point, infinity) if by_default and method.can_restart else None,
-        constants=Constants(box, limits._replace(tol=start.tolerance(dtype)), x),
+        constants=Constants(box, limits._replace(tol=start.tolerance(dtype))),
     )
     state = end(state, (~valid, Status.INVALID_BOUNDS), (~every(finite), Status.NOT_FINITE))
     state = check_limits(state)
@@ -91,7 +91,7 @@ def advance(method: Method, state: State, x: Vector, evaluation: Evaluation, eps
 
     def accepted(state: State) -> State:
         old, frozen = state.point, state.audit and state.audit.frozen
-        state = stopping.keep_fallback(state).at(new)
+        state = stopping.leave(state, x).at(new)
         state = state.replace(
             span=state.span.at_least(abs(x)),
             optimality=measured.optimality,

@@ -25,8 +25,8 @@ NEVER = 2**31 - 1
 # Tiny ones, which people follow step by step, still get it, and so round as they do under jit.
 QUICK_SIZES, QUICK_COST = range(17, 513), 32_768
 
-# Each check has `is_due(state, eps)`, `begin(state, eps)` for probes with `going` and `step`,
-# `advance(state, probes, f, g, eps)` after an evaluation there, and `conclude(method, state, probes)`.
+# A check is a module with five functions. If it `is_due`, then `begin` gives its probes. While those
+# are `going`, `step` says where to evaluate and `advance` takes that in. Then comes `conclude`.
 CHECKS = audit, escape
 
 
@@ -115,8 +115,9 @@ def _check(check: ModuleType, problem: Problem, due: Any, state: State) -> State
     objective = problem.objective
 
     def probe(probes: Any) -> Any:
-        evaluation = objective(state.box.move(state.x, probes.step))
-        new = check.advance(state, probes, evaluation.f, evaluation.gradient(), objective.eps)
+        step = check.step(state, probes, objective.eps)
+        evaluation = objective(state.box.move(state.x, step))
+        new = check.advance(state, probes, step, evaluation.f, evaluation.gradient(), objective.eps)
         return vary_like(new, probes)
 
     # Under vmap this runs for every lane, but one that is not due evaluates nothing.

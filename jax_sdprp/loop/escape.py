@@ -29,8 +29,8 @@ INSIDE = 0.1  # how far in a start that is not finite moves, relative to its siz
 class Probes(NamedTuple):
     going: Array
     count: Array
-    step: Vector
-    found: Array  # whether that step leads somewhere better
+    kept: Vector  # the part of the last step that slopes down; all of it, if it is `found`
+    found: Array  # to lead somewhere better
     reach: Vector  # each suspect's size, negative on an upper bound; zero for the others
 
 
@@ -50,44 +50,44 @@ def _size(state: State) -> Vector:
 
 
 def _suspects(state: State, eps: float) -> Vector:
+    assert state.stop is not None
     x, g, size = state.x, state.gradient, _size(state)
     on_bound = ~state.box.holds(x)
     flat = abs(g) * size <= FLAT_ULPS * eps * jnp.abs(state.f)
-    stationary = flat & (on_bound | x.map(jnp.equal, state.constants.x0))
+    stationary = flat & (on_bound | ~state.stop.moved)
     singular = on_bound & (~(abs(g) < jnp.inf) | every(abs(g) < jnp.inf))
     return singular.where(state.ended_as(Status.NOT_FINITE), stationary) & (size > 0)
-
-
-def _draw(state: State, reach: Vector, number: Array | int, eps: float) -> Vector:
-    random, singular = scatter(state, state.nfev + number), state.ended_as(Status.NOT_FINITE)
-    share = eps**REACH * SHRINK ** jnp.asarray(number, state.f.dtype)
-    shares = ((abs(random) + 0.5) * share).where(~singular, INSIDE)
-    length = (abs(reach) * shares).at_least(abs(state.x) * (eps * LEAST_ULPS))
-    return length * random.where(state.box.holds(state.x), reach).map(jnp.sign).where(
-        abs(reach) > 0
-    )
 
 
 def begin(state: State, eps: float) -> Probes:
     reach = _size(state).where(_suspects(state, eps))
     reach = reach.where(state.x < state.box.upper, -reach)
-    count = jnp.zeros_like(state.nfev)
-    return Probes(jnp.array(True), count, _draw(state, reach, 0, eps), jnp.array(False), reach)
+    return Probes(
+        jnp.array(True), jnp.zeros_like(state.nfev), reach.full(0), jnp.array(False), reach
+    )
 
 
-def advance(state: State, probes: Probes, f: Array, g: Vector, eps: float) -> Probes:
-    count, slopes = probes.count + 1, g * probes.step
-    slope, steepest = reduce(f.dtype, [slopes], [-slopes])
+def step(state: State, probes: Probes, eps: float) -> Vector:
+    _, count, kept, _, reach = probes
+    random, singular = scatter(state, state.nfev + count), state.ended_as(Status.NOT_FINITE)
+    # Beside a part that is kept, the new draws are too short to outweigh it.
+    shrinks = count + 4 * (~every(~(abs(kept) > 0))).astype(count.dtype)
+    shares = (abs(random) + 0.5) * (eps**REACH * SHRINK ** shrinks.astype(state.f.dtype))
+    length = (abs(reach) * shares.where(~singular, INSIDE)).at_least(
+        abs(state.x) * (eps * LEAST_ULPS)
+    )
+    sign = random.where(state.box.holds(state.x), reach).map(jnp.sign).where(abs(reach) > 0)
+    return kept.where(abs(kept) > 0, length * sign)
+
+
+def advance(state: State, probes: Probes, step: Vector, f: Array, g: Vector, eps: float) -> Probes:
+    count, slopes = probes.count + 1, g * step
+    (slope,) = reduce(f.dtype, [slopes])
     finite, singular = jnp.isfinite(f) & jnp.isfinite(slope), state.ended_as(Status.NOT_FINITE)
     found = finite & (singular | ((slope < 0) & (f <= state.f + resolution(state.f, eps))))
-    # What slopes down stays, and the new draws are too short to outweigh it.
-    promising = finite & (steepest > 0) & (count % 2 == 1)
-    drawn = _draw(state, probes.reach, count, eps) * jnp.where(
-        promising, SHRINK**4, jnp.ones_like(f)
-    )
-    step = probes.step.where(((slopes < 0) & promising) | found, drawn)
+    kept = step.where(((slopes < 0) & (finite & (count % 2 == 1))) | found)
     going = ~found & ~singular & (count < PROBES) & _can_afford(state, count)
-    return Probes(going, count, step, found, probes.reach)
+    return Probes(going, count, kept, found, probes.reach)
 
 
 def conclude(method: Method, state: State, probes: Probes) -> State:
@@ -96,7 +96,7 @@ def conclude(method: Method, state: State, probes: Probes) -> State:
     found, stop = probes.found, state.stop
     evidence, cut_short = jnp.where(found, 0, stop.evidence), stop.cut_short & ~found
     return state.replace(
-        direction=probes.step,
+        direction=probes.kept,
         step_size=jnp.ones_like(state.step_size),
         restarting=found,
         status=jnp.where(found, Status.RUNNING.value, state.status),

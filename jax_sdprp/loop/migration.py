@@ -57,7 +57,7 @@ def from_format_1(arrays: list[np.ndarray], like: State, packing: Packing) -> St
     kept = like.at(point).replace(
         optimality=optimality,
         progress=like.progress._replace(horizon=horizon),
-        constants=like.constants._replace(box=box, limits=tree(like.limits, "a limit"), x0=x),
+        constants=like.constants._replace(box=box, limits=tree(like.limits, "a limit")),
         **dict(zip(("status", "nit", "nfev", "njev"), counters, strict=True)),
     )
     return cache.call(_anew, kept, effort=0)

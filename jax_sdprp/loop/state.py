@@ -26,7 +26,6 @@ SPAN_SHARE = 1e-3
 class Constants(NamedTuple):
     box: Box
     limits: Limits
-    x0: Vector
 
 
 class Progress(NamedTuple):
@@ -56,6 +55,7 @@ class Stop(NamedTuple):
     fallback: Point  # the last earlier iterate that met the tolerance
     fallback_optimality: Array  # infinite if there is none
     cut_short: Array
+    moved: Vector  # the mask of the variables that have left their start
     looked: Array  # whether the box has been looked into from here
 
 

@@ -48,16 +48,21 @@ def motion_terms(x: Vector, trial_x: Vector, fractions: Vector) -> list[Vector]:
 
 def init(point: Point, infinity: Array) -> Stop:
     no = jnp.array(False)
-    return Stop(jnp.zeros((), jnp.int32), infinity, point, infinity, no, no)
+    return Stop(
+        jnp.zeros((), jnp.int32), infinity, point, infinity, no, point.x.full(False, bool), no
+    )
 
 
-def keep_fallback(state: State) -> State:
-    """Before leaving an iterate: keep it, if it meets the tolerance."""
+def leave(state: State, x: Vector) -> State:
+    """Before leaving an iterate for x: keep it, if it meets the tolerance."""
     if state.stop is None:
         return state
     kept = state.stop.fallback, state.stop.fallback_optimality
     point, optimality = select(_is_met(state), (state.point, state.optimality), kept)
-    return state.replace(stop=state.stop._replace(fallback=point, fallback_optimality=optimality))
+    moved = state.stop.moved | x.map(jnp.not_equal, state.x)
+    return state.replace(
+        stop=state.stop._replace(fallback=point, fallback_optimality=optimality, moved=moved)
+    )
 
 
 def weigh(stop: Stop, old: State, trial: Trial, motion: Motion, accept: Array, eps: float) -> Stop:

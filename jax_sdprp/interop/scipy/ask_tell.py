@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -58,12 +58,16 @@ class AskTell:
 
     def run_check(self, evaluate: Evaluate) -> None:
         """Run the check that is `due`, with its own evaluations."""
-        check, call = _Check(driver.CHECKS[self.due], self._problem), _in_float64(cache.call)
+        check = _Check(driver.CHECKS[self.due], self._problem)
+        call = _in_float64(
+            functools.partial(cache.call, effort=0 if self._layout.size <= MAX_PACKED else None)
+        )
         state = self._state()
-        probes, x = call(_first_probe, check, state)
+        probes = call(_begin_check, check, state)
         while np.asarray(probes.going):
+            step, x = call(_ask_check, check, state, probes)
             f, g = evaluate(np.asarray(x))
-            probes, x = call(_next_probe, check, state, probes, np.float64(f), np.asarray(g, float))
+            probes = call(_tell_check, check, state, probes, step, np.float64(f), g)
         self._receive(call(_conclude, check, self._layout, state, probes))
 
     @_in_float64
@@ -129,17 +133,17 @@ class _Check:
     problem: Problem
 
 
-def _asking(state: State, probes: NamedTuple) -> tuple[Any, Array]:
-    return probes, state.box.move(state.x, probes.step).leaves[0]  # type: ignore[attr-defined]
+def _begin_check(check: _Check, state: State) -> Any:
+    return check.module.begin(state, check.problem.objective.eps)
 
 
-def _first_probe(check: _Check, state: State) -> tuple[Any, Array]:
-    return _asking(state, check.module.begin(state, check.problem.objective.eps))
+def _ask_check(check: _Check, state: State, probes: Any) -> tuple[Vector, Array]:
+    step = check.module.step(state, probes, check.problem.objective.eps)
+    return step, state.box.move(state.x, step).leaves[0]
 
 
-def _next_probe(check: _Check, state: State, probes: Any, f: Array, g: Array) -> tuple[Any, Array]:
-    eps = check.problem.objective.eps
-    return _asking(state, check.module.advance(state, probes, f, Vector([g]), eps))
+def _tell_check(check: _Check, state: State, probes: Any, step: Vector, f: Array, g: Array) -> Any:
+    return check.module.advance(state, probes, step, f, Vector([g]), check.problem.objective.eps)
 
 
 def _conclude(check: _Check, layout: _Layout, state: State, probes: Any) -> Packed:
