@@ -16,7 +16,7 @@ from benchmarks.problem import Problem
 
 MAX_EVALS = 2500
 MAX_DENSE = 5500  # TRB's Python interface takes no Hessian products, only entries
-SETUP_SECONDS = 40  # allowed to a peer in another process, for its imports and compilation
+SETUP_SECONDS = 25  # allowed to a peer in another process, for its imports and compilation
 
 
 class Timing(NamedTuple):

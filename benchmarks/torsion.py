@@ -1,18 +1,18 @@
-"""Large problems: time, the cost of a pass, memory, and a gradient through the solve."""
+"""Large problems: the cost of a pass, memory, a gradient through the solve, and a huge solve."""
 
 import argparse
 import math
+import resource
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.comparison import compare
 from benchmarks.problem import Problem
 from benchmarks.report import machine, table
-from benchmarks.solvers import SOLVERS, TOL, best_time, compiled
-from jax_sdprp import SDPRP, minimize
+from benchmarks.solvers import TOL, best_time, compiled
+from jax_sdprp import SDPRP, Status, minimize
 from jax_sdprp.torsion import distance, energy
 
 PASSES = 100
@@ -67,6 +67,19 @@ def cost_of_a_gradient(problem: Problem) -> list[Any]:
     return [problem.x0.size, solve, gradient, gradient / solve]
 
 
+def huge(size: int = 10_000_000) -> list[Any]:
+    """Smoothing a long signal, with default settings in float32. The time includes compilation."""
+    signal = np.random.default_rng(0).standard_normal(size, np.float32)
+
+    def objective(x: jax.Array, signal: jax.Array) -> jax.Array:
+        return jnp.sum((x - signal) ** 2) + jnp.sum(jnp.diff(x) ** 2)
+
+    with jax.enable_x64(False):
+        seconds, r = best_time(lambda: minimize(objective, 0 * signal, lower=0, args=(signal,)), 0)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # Linux counts kilobytes
+    return [size, Status(int(r.status)).name, int(r.nfev), seconds, peak]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.torsion", description=__doc__)
     parser.add_argument("--sizes", type=int, nargs="+", default=[10_000, 100_000, 1_000_000])
@@ -74,21 +87,6 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     print(machine(), end="\n\n")
 
-    solvers = {name: SOLVERS[name] for name in ("default", "scipy", "jaxopt")}
-    rows = [
-        [
-            row.n,
-            row.solver,
-            row.solved,
-            f"{row.fun:.6f}",
-            row.nfev,
-            row.seconds,
-            row.compile_seconds,
-        ]
-        for problem in problems
-        for row in compare(problem, solvers)
-    ]
-    print(table(["n", "Solver", "Solved", "f", "Evaluations", "Seconds", "Compile, s"], rows))
     header = [
         "n",
         "Pass, µs",
@@ -97,9 +95,12 @@ def main() -> None:
         "Working vectors",
         "Result's",
     ]
-    print("", table(header, map(cost_of_a_pass, problems)), sep="\n")
+    print(table(header, map(cost_of_a_pass, problems)))
     header = ["n", "Solve, s", "Solve and gradient, s", "Ratio"]
     print("", table(header, [cost_of_a_gradient(torsion(100_000))]), sep="\n")
+    print(
+        "", table(["n", "Status", "Evaluations", "Seconds", "Peak memory, GB"], [huge()]), sep="\n"
+    )
 
 
 if __name__ == "__main__":

@@ -125,9 +125,7 @@ def main() -> None:
         choices=list(peers.PEERS)[1:],
         help="by default, all that are installed",
     )
-    parser.add_argument(
-        "--cap", type=float, default=10.0, help="seconds for each peer but L-BFGS-B"
-    )
+    parser.add_argument("--cap", type=float, default=5.0, help="seconds for each peer but L-BFGS-B")
     parser.add_argument("--memory", type=int, help="in place of the default")
     options = parser.parse_args()
     makers = [make for make in TUNING + HELD_OUT if re.search(options.filter, make.__name__)]

@@ -15,11 +15,12 @@ _CALLBACKS = ("pure_callback", "io_callback", "debug_callback", "debug_print")  
 
 
 def usable(jaxpr: Any) -> int:
-    """How many threads may run a program that holds this trace."""
+    """How many threads may run a program that holds this trace, and returns its outputs."""
     one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
     if not (one_cpu and cache.is_direct()) or jax.config.values["jax_disable_jit"]:
         return 1
-    if interpreter.uses(jaxpr, _CALLBACKS):
+    has_keys = not all(isinstance(output.aval.dtype, np.dtype) for output in jaxpr.outvars)
+    if has_keys or interpreter.uses(jaxpr, _CALLBACKS):
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 

@@ -22,6 +22,7 @@ RESTART_STEP = 1e-4  # a later restart is usually near the end
 
 # memory="auto". Chosen on CUTEst and on half of the workloads: see docs/benchmarks.md.
 AUTO_PAIRS = 10
+TINY, LEAST_PAIRS = 10, 8  # two pairs a variable are nearly full BFGS, which stiff fits need
 LARGE_PAIRS = 5  # for large problems, where a pair costs memory traffic
 COSTLY = 200  # unless the objective itself touches this many numbers for each variable
 HUGE, HUGE_PAIRS = 1_000_000, 3
@@ -35,7 +36,7 @@ class SDPRP:
     Attributes:
         memory: How many past steps shape the direction, as in limited-memory BFGS. 0 is the
             paper's conjugate gradient direction, which is cheapest in time and space for each
-            step. "auto" is 3 to 10, by the number of variables and the cost of the objective.
+            step. "auto" is 3 to 18, by the number of variables and the cost of the objective.
         preconditioner: An approximation of the inverse Hessian, up to a scale: a positive
             diagonal (a pytree like x), or a symmetric positive definite function v -> Mv.
     """
@@ -70,6 +71,8 @@ def pairs_for(memory: int | Literal["auto"], size: int, cost: int) -> int:
     """How many pairs `memory` means, for `size` variables and an objective of this cost."""
     if memory != "auto":
         return min(memory, max(2 * size, MOST_PAIRS))
+    if size < TINY:
+        return max(2 * size, LEAST_PAIRS)
     if size < MAX_ELEMENTS:  # as many as one CPU kernel can hold
         return min(AUTO_PAIRS, (MAX_MATRIX - 1) // max(size, 1))
     if size > HUGE:

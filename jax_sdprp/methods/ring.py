@@ -10,7 +10,7 @@ from jax import Array
 from jax_sdprp.compiling.kernel import MAX_ELEMENTS
 from jax_sdprp.vector import Vector, on_one_device, reduce
 
-SMALL_LEAF = 16  # up to this size, plain sums and selections beat products and indexing
+SMALL_LEAF = 8  # up to this size, plain sums and selections beat products and indexing
 MAX_UNROLLED = 12  # for large leaves, this many rows are written out, and read in one sweep
 
 
