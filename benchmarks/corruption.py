@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_sdprp import Status, minimize
 from benchmarks.random_problems import known_qp, lane, stack
+from jax_sdprp import Status, minimize
 
 SIZE = 6
 POISONS = (np.nan, np.inf, -np.inf)

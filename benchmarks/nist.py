@@ -1,4 +1,4 @@
-"""Accuracy with default settings: NIST's certified fits, and two families that invite false claims."""
+"""Accuracy with default settings: NIST's certified fits, and fits that invite false claims."""
 
 import argparse
 from collections.abc import Callable, Iterator

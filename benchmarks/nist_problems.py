@@ -1,4 +1,4 @@
-"""NIST's certified nonlinear regressions, read from the files of its Statistical Reference Datasets.
+"""NIST's certified nonlinear regressions, from the files of its Statistical Reference Datasets.
 
 The models are transcribed from those files.
 """

@@ -26,7 +26,7 @@ class Timing(NamedTuple):
     nfev: float = np.nan
 
 
-class Finished(Exception):  # noqa: N818
+class Finished(Exception):
     pass
 
 

@@ -7,9 +7,9 @@ import sys
 import jax
 import numpy as np
 
+from benchmarks.corruption import broken_promises
 from benchmarks.report import table
 from jax_sdprp import SDPRP, PaperSDPRP
-from benchmarks.corruption import broken_promises
 
 
 def main() -> None:

@@ -1,4 +1,6 @@
+import os
 import re
+from unittest.mock import Mock
 
 import chex
 import jax
@@ -7,8 +9,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jax_sdprp import SDPRP, PaperSDPRP, Status, minimize, minimize_batch
 from benchmarks.random_problems import known_qp, stack
+from jax_sdprp import SDPRP, PaperSDPRP, Status, minimize, minimize_batch
+from jax_sdprp.compiling import cores
 from tests.support import quadratic
 
 
@@ -58,6 +61,19 @@ def test_shared_and_per_problem_inputs_in_lockstep(precision):
     assert result.success.all()
     expected = np.clip(targets.T, [-1, 0, -np.inf], np.linspace(0, 1, 20)[:, None])
     assert_allclose(result.x["w"], expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("size", [7, 64])
+def test_a_direct_call_shares_the_problems_among_the_cores(size, monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1, 2}, raising=False)
+    monkeypatch.setattr(cores, "ThreadPoolExecutor", pool := Mock(wraps=cores.ThreadPoolExecutor))
+    targets = np.arange(1.0, size + 1)
+    result = minimize_batch(
+        lambda x, t: (x - t) ** 2, 0 * targets, args=(targets,), upper=5, tol=1e-6
+    )
+    assert_allclose(result.x, targets.clip(max=5), atol=1e-6)
+    if jax.device_count() == 1 and jax.default_backend() == "cpu":
+        pool.assert_called_once_with(2)  # beside the caller's own thread
 
 
 def test_derivatives_reach_args_closures_and_bounds():

@@ -28,7 +28,10 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+RUNNABLE = [page for page in PAGES if examples(page) and page.name != "recipes.md"]  # see .ci
+
+
+@pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
 def test_a_pages_examples_run_and_print_what_they_say(page, capsys):
     """A comment after `print(...)` states its output."""
     namespace = {"__name__": "example"}

@@ -1,6 +1,6 @@
 """What the plots draw, read back from their axes."""
 
-import doctest
+import functools
 import importlib
 import sys
 
@@ -12,9 +12,13 @@ from matplotlib import pyplot as plt
 from matplotlib.colors import to_rgba
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jax_sdprp import minimize, plot
+import jax_sdprp
+from jax_sdprp import plot
 
 plt.switch_backend("agg")
+
+# Any method's result can be drawn, so this is the one that compiles soonest.
+minimize = functools.partial(jax_sdprp.minimize, method=jax_sdprp.SDPRP(0), tol=1e-5)
 
 TARGET = np.array([-2.0, 0.25, 3.0, 0.5, -1.0, 0.75])
 
@@ -56,10 +60,13 @@ def lines(ax):
     return {line.get_label(): line for line in ax.lines}
 
 
+seen = []  # one callback, so one program
+
+
 @pytest.mark.parametrize("x", ["nit", "nfev"])
 @pytest.mark.parametrize(("y", "scale"), [("optimality", "log"), ("fun", "linear")])
 def test_convergence_draws_the_start_and_each_iterate_once(x, y, scale):
-    seen = []
+    seen.clear()
     result = descend([3.0, 2.0], callback=seen.append)
     jax.effects_barrier()
     ax = plot.convergence(result, x=x, y=y)
@@ -172,8 +179,3 @@ def test_the_error_without_matplotlib_says_what_to_install(monkeypatch):
     monkeypatch.delitem(sys.modules, "jax_sdprp.plot")
     with pytest.raises(ImportError, match="pip install matplotlib"):
         importlib.import_module("jax_sdprp.plot")
-
-
-def test_the_docstring_examples_run():
-    failed, attempted = doctest.testmod(plot)
-    assert attempted and not failed

@@ -1,4 +1,4 @@
-"""Every core of a CPU. XLA runs a loop on one, so each core gets its own call, from its own thread."""
+"""Every core of a CPU. XLA runs a loop on one, so each core gets its own call and thread."""
 
 import os
 from collections.abc import Callable

@@ -151,7 +151,7 @@ def _callback(function: Any) -> Hashable:
     if not isinstance(function, types.FunctionType):
         return _hashable(function)
     cells = function.__closure__ or ()
-    if in_jax:
+    if in_jax and "callback" in function.__qualname__:
         held = [cell.cell_contents for cell in cells]
         held = [tuple(value.items()) if isinstance(value, dict) else value for value in held]
         return function.__code__, _parameter(held, False)

@@ -1,5 +1,6 @@
 """The first state, and the pass: one evaluation, with the line search as state."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_sdprp.box import Point
+from jax_sdprp.compiling import cache
 from jax_sdprp.loop import stalling, stopping
 from jax_sdprp.loop.state import (
     SPAN_SHARE,
@@ -19,7 +21,7 @@ from jax_sdprp.loop.state import (
     end,
     restart,
 )
-from jax_sdprp.methods.base import Method, Step, Trial
+from jax_sdprp.methods.base import Step, Trial
 from jax_sdprp.problem.inputs import Problem, Start
 from jax_sdprp.problem.objective import Evaluation
 from jax_sdprp.result import Status
@@ -69,16 +71,25 @@ def trial_point(state: State) -> Vector:
     return state.box.move(state.x, state.direction * state.step_size)
 
 
-def advance(method: Method, state: State, x: Vector, evaluation: Evaluation, eps: float) -> State:
+def advance(problem: Problem, state: State, x: Vector, evaluation: Evaluation) -> State:
     """One pass: take in the evaluation at the trial point x, and accept or reject it."""
-    wanted = evaluation.has_gradient or method.wants_gradient(state.line, state.f, evaluation.f)
+    wanted = evaluation.has_gradient or problem.method.wants_gradient(
+        state.line, state.f, evaluation.f
+    )
     if wanted is True:
         g = evaluation.gradient()
     else:
         wanted = wanted | state.restarting
         g = jax.lax.cond(wanted, evaluation.gradient, lambda: x.full(0))
     new = Point(x, evaluation.f, g, evaluation.aux)
-    measured = _measure(state, new)
+    state = state.replace(njev=state.njev + jnp.int32(wanted))
+    # Without the objective, the rest is traced once for all the problems of a shape.
+    outline = dataclasses.replace(problem.outline(), precondition=problem.precondition)
+    return _restore(cache.call(_take_in, outline, state, new), state)
+
+
+def _take_in(problem: Problem, state: State, new: Point) -> State:
+    method, eps, measured = problem.method, problem.objective.eps, _measure(state, new)
     trial, restarting = measured.trial, state.restarting
 
     accept, findings = method.accepts(state.line, state.f, trial)
@@ -87,13 +98,13 @@ def advance(method: Method, state: State, x: Vector, evaluation: Evaluation, eps
         state = state.replace(
             stop=stopping.weigh(state.stop, state, trial, measured.motion, accept, eps)
         )
-    state = state.replace(nfev=state.nfev + 1, njev=state.njev + jnp.int32(wanted))
+    state = state.replace(nfev=state.nfev + 1)
 
     def accepted(state: State) -> State:
         old, frozen = state.point, state.audit and state.audit.frozen
-        state = stopping.leave(state, x).at(new)
+        state = stopping.leave(state, new.x).at(new)
         state = state.replace(
-            span=state.span.at_least(abs(x)),
+            span=state.span.at_least(abs(new.x)),
             optimality=measured.optimality,
             nit=state.nit + (~restarting).astype(jnp.int32),
             restarting=jnp.zeros_like(restarting),
@@ -116,7 +127,7 @@ def advance(method: Method, state: State, x: Vector, evaluation: Evaluation, eps
         (stopping.has_settled(state, state.optimality), Status.CONVERGED),
         (accept & diverging, Status.UNBOUNDED),
     )
-    return check_limits(stalling.check(state, method.can_restart))
+    return bare(check_limits(stalling.check(state, method.can_restart)))
 
 
 class _Measured(NamedTuple):

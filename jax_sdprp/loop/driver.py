@@ -8,26 +8,22 @@ import functools
 from types import ModuleType
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jax_sdprp.compiling import cache, kernel
-from jax_sdprp.loop import audit, core, escape, stopping
+from jax_sdprp.loop import audit, checks, core, escape, stopping
+from jax_sdprp.loop.checks import Check
 from jax_sdprp.loop.state import State
 from jax_sdprp.problem.inputs import Problem, Start
 from jax_sdprp.result import Result
-from jax_sdprp.vector import typed_like, vary_like
+from jax_sdprp.vector import typed_like
 
 NEVER = 2**31 - 1
 # These solves are over too soon to repay full optimisation, which takes a third of the compile.
 # Tiny ones, which people follow step by step, still get it, and so round as they do under jit.
 QUICK_SIZES, QUICK_COST = range(17, 513), 32_768
-
-# A check is a module with five functions. If it `is_due`, then `begin` gives its probes. While those
-# are `going`, `step` says where to evaluate and `advance` takes that in. Then comes `conclude`.
-CHECKS = audit, escape
 
 
 def solve(problem: Problem, start: Start) -> Result:
@@ -79,18 +75,13 @@ def _run(problem: Problem, state: State, nit: Any, nfev: Any) -> State:
 
     def if_due(check: ModuleType, state: State) -> State:
         due = check.is_due(state, problem.objective.eps)
-        return core.at_most_once(due, functools.partial(_check, check, problem, due), state)
+        return core.at_most_once(
+            due,
+            functools.partial(checks.run, Check(check, problem.outline()), problem, due=due),
+            state,
+        )
 
     return core.repeat(lambda state: _is_going(state, nit, nfev), spell, state)
-
-
-def due_check(state: State, eps: float) -> Array:
-    """The place in `CHECKS` of the first that is due, or -1."""
-    due = jnp.int32(-1)
-    checks = CHECKS[: (state.audit is not None) + (state.stop is not None)]
-    for number, check in reversed(list(enumerate(checks))):
-        due = jnp.where(check.is_due(state, eps), number, due)
-    return due
 
 
 def _is_going(state: State, nit: Any, nfev: Any) -> Array:
@@ -99,36 +90,15 @@ def _is_going(state: State, nit: Any, nfev: Any) -> Array:
 
 def _iterate(problem: Problem, state: State, nit: Any, nfev: Any) -> State:
     """Evaluate until the solve ends, or pauses, or an audit is due."""
-    objective, method = problem.objective, problem.method
 
     def going(state: State) -> Array:
         return _is_going(state, nit, nfev) & (state.audit is None or ~state.audit.due)
 
     def evaluate(state: State) -> State:
         x = core.trial_point(state)
-        return core.advance(method, state, x, objective(x), objective.eps)
+        return core.advance(problem, state, x, problem.objective(x))
 
     return core.repeat(going, evaluate, state)
-
-
-def _check(check: ModuleType, problem: Problem, due: Any, state: State) -> State:
-    objective = problem.objective
-
-    def probe(probes: Any) -> Any:
-        step = check.step(state, probes, objective.eps)
-        evaluation = objective(state.box.move(state.x, step))
-        new = check.advance(state, probes, step, evaluation.f, evaluation.gradient(), objective.eps)
-        return vary_like(new, probes)
-
-    # Under vmap this runs for every lane, but one that is not due evaluates nothing.
-    first = vary_like(check.begin(state, objective.eps), state.x)
-    probes = jax.lax.while_loop(lambda probes: probes.going & due, probe, first)
-    return conclude(check, problem, state, probes)
-
-
-def conclude(check: ModuleType, problem: Problem, state: State, probes: Any) -> State:
-    state = state.replace(nfev=state.nfev + probes.count, njev=state.njev + probes.count)
-    return check.conclude(problem.method, state, probes)
 
 
 def _resume_directly(problem: Problem, state: State, nit: int) -> tuple[State, Result]:
@@ -140,7 +110,8 @@ def _resume_directly(problem: Problem, state: State, nit: int) -> tuple[State, R
         # Reading this also waits for the program, which may share memory with the user's arrays.
         if (number := int(np.asarray(due.addressable_data(0)))) < 0:
             return state, result
-        state = cache.call(_CHECKING[number], problem, state, effort=effort).replace(
+        check = Check(checks.CHECKS[number], problem.outline())
+        state = cache.call(run_check, check, problem, state, effort=effort).replace(
             constants=constants
         )
 
@@ -153,16 +124,14 @@ def effort_for(problem: Problem, size: int) -> int | None:
 def _spell(problem: Problem, state: State, nit: Array) -> tuple[State, Result, Array]:
     def spell(problem: Problem, state: State, nit: Array) -> tuple[State, Result, Array]:
         state = stopping.fall_back(_iterate(problem, state, nit, NEVER))
-        return core.bare(state), stopping.result(state), due_check(state, problem.objective.eps)
+        return (
+            core.bare(state),
+            stopping.result(state),
+            checks.first_due(state, problem.objective.eps),
+        )
 
     return kernel.call_here(spell, problem, state, nit)
 
 
-def _checking(check: ModuleType) -> Any:
-    def run_check(problem: Problem, state: State) -> State:
-        return kernel.call_here(lambda p, s: core.bare(_check(check, p, True, s)), problem, state)
-
-    return run_check
-
-
-_CHECKING = list(map(_checking, CHECKS))
+def run_check(check: Check, problem: Problem, state: State) -> State:
+    return kernel.call_here(lambda *inputs: core.bare(checks.run(*inputs)), check, problem, state)

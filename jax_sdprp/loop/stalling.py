@@ -18,7 +18,7 @@ MIN_PATIENCE = 200  # a stall is this many idle iterations, and as many as went 
 
 
 def after_step(state: State, trial: Trial, remaining: Array, stepped: Array, eps: float) -> State:
-    """Note an accepted trial. `remaining` is the optimality of the variables that are not frozen."""
+    """Note an accepted trial. `remaining` is the optimality of the variables not frozen."""
     progress = state.progress
     fell = ~jnp.isfinite(progress.f) | (trial.f < progress.f - resolution(state.f, eps))
     nearer = remaining < CLEAR_FALL * progress.optimality

@@ -9,7 +9,7 @@ from jax_sdprp.problem.packing import Packing
 from jax_sdprp.vector import Vector
 
 
-class Mismatch(Exception):  # noqa: N818
+class Mismatch(Exception):
     """The file does not hold what the template does."""
 
 

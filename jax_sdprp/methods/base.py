@@ -9,7 +9,7 @@ from jax_sdprp.vector import PyTree, Vector
 
 
 class Line(NamedTuple):
-    """The line that a method is searching: its next trial point is clip(x + step_size · direction)."""
+    """The line being searched: the next trial point is clip(x + step_size · direction)."""
 
     direction: Vector
     step_size: Array

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_sdprp.methods.base import Move
-from jax_sdprp.methods.three_term import three_term
 from jax_sdprp.methods.line_search import Wolfe
+from jax_sdprp.methods.three_term import three_term
 from jax_sdprp.vector import Vector, divide, reduce
 
 MAX_STRETCH = 10.0  # a first trial is at most this many times the last accepted length

@@ -36,7 +36,7 @@ class Problem:
         return methods.build(self.choice, self.objective.eps, self.precondition)
 
     def outline(self) -> Self:
-        """Without its functions. What needs no more is compiled once for all problems of a shape."""
+        """Without its functions. What needs no more is compiled once for each shape."""
         return type(self)(dataclasses.replace(self.objective, traced=None), None, self.choice)
 
 

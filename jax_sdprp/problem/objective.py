@@ -27,19 +27,19 @@ class Evaluation(NamedTuple):
     has_gradient: bool  # whether it came with the value, so that asking for it costs nothing
 
 
-def _static(default: Any = dataclasses.MISSING) -> Any:
-    return dataclasses.field(default=default, metadata={"static": True})
+_STATIC = {"static": True}
+_NO_AUX: Any = jax.tree.structure(None), ()
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Objective:
     traced: Any  # x -> (f, aux, the supplied gradient or None); None if it is not at hand
-    dtype: Any = _static()  # the widest among x and f
-    eps: float = _static()  # of the coarsest among them
-    aux: tuple[Any, tuple[Any, ...]] = _static((jax.tree.structure(None), ()))  # and its shapes
-    supplies_gradient: bool = _static(False)
-    forward_only: bool = _static(False)
+    dtype: Any = dataclasses.field(metadata=_STATIC)  # the widest among x and f
+    eps: float = dataclasses.field(metadata=_STATIC)  # of the coarsest among them
+    aux: Any = dataclasses.field(default=_NO_AUX, metadata=_STATIC)  # its structure and shapes
+    supplies_gradient: bool = dataclasses.field(default=False, metadata=_STATIC)
+    forward_only: bool = dataclasses.field(default=False, metadata=_STATIC)
 
     @classmethod
     def absent(cls, *dtypes: Any) -> Self:

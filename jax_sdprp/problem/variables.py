@@ -20,7 +20,7 @@ from jax_sdprp.vector import PyTree, Vector
 def read_start(
     x0: PyTree, name: str = "x0", batched: bool = False, whole: bool = False
 ) -> tuple[Packing, Vector]:
-    """The variables of x0, or if `whole` all of its leaves: floats, finite as far as can be seen."""
+    """The variables of x0, or if `whole` all its leaves: floats, finite as far as can be seen."""
     if x0 is None:
         raise TypeError(f"{name} is None. Pass the starting point.")
     named, structure = jax.tree.flatten_with_path(x0, is_leaf=is_number_list)
@@ -170,5 +170,6 @@ def _check_shape(shape: tuple[int, ...], wanted: tuple[int, ...], name: str) -> 
     sizes = zip(shape[::-1], wanted[::-1], strict=False)
     if len(shape) > len(wanted) or any(size not in (1, full) for size, full in sizes):
         raise ValueError(
-            f"{name} has shape {shape}, which does not broadcast to the shape of x0 there, {wanted}."
+            f"{name} has shape {shape}, which does not broadcast to the shape of x0 there, "
+            f"{wanted}."
         )

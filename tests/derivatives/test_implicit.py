@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,9 +7,14 @@ import optax
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jax_sdprp import SDPRP, Status, minimize
+import jax_sdprp
 from benchmarks.random_problems import known_qp
+from jax_sdprp import SDPRP, Status
 from tests.support import both_methods, quadratic
+
+# The derivative does not depend on how the solve went, so most take what compiles soonest.
+QUICK = SDPRP(0)
+minimize = functools.partial(jax_sdprp.minimize, method=QUICK, tol=1e-5)
 
 modes = pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev], ids=["forward", "reverse"])
 sizes = pytest.mark.parametrize("n", [6, 240], ids=["direct", "matrix-free"])
@@ -22,7 +29,7 @@ def differences(function, at, h=1e-5):
 def test_a_derivative_at_a_bound(method):
     def solution(theta, upper, x0):
         return minimize(
-            lambda x: (x - 1 - theta) ** 2 / 2, x0, lower=0, upper=upper, method=method
+            lambda x: (x - 1 - theta) ** 2 / 2, x0, lower=0, upper=upper, method=method, tol=None
         ).x
 
     gradient = jax.jit(jax.grad(solution, (0, 1, 2)))
@@ -49,7 +56,7 @@ def test_a_qp_matches_its_closed_form(jacobian, n):
     assert_allclose(dg[0], h @ inverse - np.eye(n), atol=1e-7)
 
 
-def curved(theta, method=None, supplied=False, tol=1e-12):
+def curved(theta, method=QUICK, supplied=False, tol=1e-12):
     """x[0] rests on a bound that moves with theta. theta[1] is closed over."""
 
     def fun(x, a):
@@ -163,7 +170,7 @@ def test_weak_fixed_and_infinite_bounds(jacobian):
 
 def test_a_solve_that_stops_just_short_of_its_bound_still_follows_it():
     def solution(lower):
-        return minimize(lambda x: (x + 1) ** 2, 1e-7, lower=lower, tol=1e-5).x
+        return minimize(lambda x: (x + 1) ** 2, 1e-7, lower=lower).x
 
     assert jax.value_and_grad(solution)(0.0) == (1e-7, 1)
 

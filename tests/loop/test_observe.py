@@ -8,8 +8,8 @@ import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import rosen, rosen_der
 
-from jax_sdprp import minimize
 from benchmarks.random_problems import lane
+from jax_sdprp import minimize
 from tests.support import both_methods, rosenbrock
 
 STARTS = np.array([[-1.2, 1.0], [0.4, 0.2]])

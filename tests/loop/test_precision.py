@@ -9,8 +9,8 @@ import scipy.optimize
 import scipy.special
 from numpy.testing import assert_allclose
 
-from jax_sdprp import SDPRP, Status, minimize
 from benchmarks.random_problems import known_qp
+from jax_sdprp import SDPRP, Status, minimize
 from tests.support import all_methods, both_memories, quadratic, rosenbrock
 
 N = 100_000

@@ -1,7 +1,7 @@
 import numpy as np
 
-from jax_sdprp import PaperSDPRP, Status
 from benchmarks.corruption import broken_promises
+from jax_sdprp import PaperSDPRP, Status
 from tests.support import all_methods
 
 

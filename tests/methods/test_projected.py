@@ -5,9 +5,9 @@ import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
 
+from benchmarks.random_problems import known_qp, stack
 from jax_sdprp import SDPRP, init, minimize, step
 from jax_sdprp.torsion import distance, energy
-from benchmarks.random_problems import known_qp, stack
 from tests.support import both_memories, quadratic, rosenbrock
 
 

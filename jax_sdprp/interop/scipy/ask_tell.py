@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jax_sdprp.compiling import cache, kernel
-from jax_sdprp.loop import core, driver, stopping
+from jax_sdprp.loop import checks, core, driver, stopping
 from jax_sdprp.loop.state import State, end
 from jax_sdprp.problem.inputs import Problem, Start
 from jax_sdprp.problem.objective import Evaluation
@@ -43,7 +43,7 @@ class AskTell:
 
     @_in_float64
     def __init__(self, problem: Problem, start: Start) -> None:
-        self._problem, state = problem, driver.begin(problem, start)
+        state = driver.begin(problem, start)
         kinds, structure = jax.tree.flatten(state)
         self._layout = _Layout(problem, structure, tuple((a.shape, a.dtype) for a in kinds))
         self._advance = cache.remember(self._layout, self._layout.program)
@@ -58,21 +58,24 @@ class AskTell:
 
     def run_check(self, evaluate: Evaluate) -> None:
         """Run the check that is `due`, with its own evaluations."""
-        check = _Check(driver.CHECKS[self.due], self._problem)
-        call = _in_float64(
-            functools.partial(cache.call, effort=0 if self._layout.size <= MAX_PACKED else None)
-        )
-        state = self._state()
-        probes = call(_begin_check, check, state)
-        while np.asarray(probes.going):
-            step, x = call(_ask_check, check, state, probes)
-            f, g = evaluate(np.asarray(x))
-            probes = call(_tell_check, check, state, probes, step, np.float64(f), g)
-        self._receive(call(_conclude, check, self._layout, state, probes))
+        quick = 0 if self._layout.size <= MAX_PACKED else None
+        call = _in_float64(functools.partial(cache.call, effort=quick))
+
+        def on_host(x: Vector) -> tuple[np.float64, Vector]:
+            f, g = evaluate(np.asarray(x.leaves[0]))
+            return np.float64(f), Vector([g])
+
+        def repeat(probe: Callable[[Any], Any], probes: Any) -> Any:
+            while np.asarray(probes.going):
+                probes = probe(probes)
+            return probes
+
+        check = checks.Check(checks.CHECKS[self.due], self._layout.problem)
+        self._receive(call(_pack, self._layout, check.run(self._state(), on_host, repeat, call)))
 
     @_in_float64
     def result(self, exhausted: bool) -> Result:
-        """The result so far, on the host. If `exhausted`, the solve ends at its evaluation limit."""
+        """The result so far, on the host. If `exhausted`, it ends at its evaluation limit."""
         return jax.device_get(cache.call(_result, self._state(), exhausted, effort=0))
 
     def _state(self) -> State:
@@ -99,10 +102,9 @@ class _Layout:
 
     def program(self) -> Callable[..., Packed]:
         def advance(small: Array, large: list[Array], told: Array) -> Packed:
-            (x, state), eps = self.unpack(small, large), self.problem.objective.eps
+            x, state = self.unpack(small, large)
             evaluation = Evaluation(told[0], None, lambda: Vector([told[1:]]), True)
-            state = core.advance(self.problem.method, state, Vector([x]), evaluation, eps)
-            return _pack(self, stopping.fall_back(state))
+            return _pack(self, core.advance(self.problem, state, Vector([x]), evaluation))
 
         return jax.jit(functools.partial(kernel.call_here, advance), donate_argnums=1)
 
@@ -119,37 +121,12 @@ class _Layout:
 
 def _pack(layout: _Layout, state: State) -> Packed:
     """One float64 vector, which holds every counter and mask exactly, and the large leaves."""
-    due, leaves = driver.due_check(state, layout.problem.objective.eps), jax.tree.leaves(state)
+    state = stopping.fall_back(state)
+    due, leaves = checks.first_due(state, layout.problem.objective.eps), jax.tree.leaves(state)
     small = [state.status, state.nit, state.restarting, due, *core.trial_point(state).leaves]
     small += [leaf for leaf in leaves if leaf.size <= MAX_PACKED]
     joined = jnp.concatenate([array.astype(jnp.float64).ravel() for array in small])
     return joined, [leaf for leaf in leaves if leaf.size > MAX_PACKED]
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class _Check:
-    module: Any
-    problem: Problem
-
-
-def _begin_check(check: _Check, state: State) -> Any:
-    return check.module.begin(state, check.problem.objective.eps)
-
-
-def _ask_check(check: _Check, state: State, probes: Any) -> tuple[Vector, Array]:
-    step = check.module.step(state, probes, check.problem.objective.eps)
-    return step, state.box.move(state.x, step).leaves[0]
-
-
-def _tell_check(check: _Check, state: State, probes: Any, step: Vector, f: Array, g: Array) -> Any:
-    return check.module.advance(state, probes, step, f, Vector([g]), check.problem.objective.eps)
-
-
-def _conclude(check: _Check, layout: _Layout, state: State, probes: Any) -> Packed:
-    return _pack(
-        layout, stopping.fall_back(driver.conclude(check.module, check.problem, state, probes))
-    )
 
 
 def _result(state: State, exhausted: Array) -> Result:

@@ -81,7 +81,7 @@ class Differences:
             g[pending], change = self._parabola(x, f, pending, near, far)
             unseen = pending.copy()
             unseen[pending] = change <= MARGIN * eps * abs(f)
-            # A start of 1e-8 may be a parameter's true size, or only a bound that keeps it positive.
+            # A start of 1e-8 may be a parameter's true size, or a bound that keeps it positive.
             size, widest = self._size(x), np.maximum(self._span, 1)
             pending = unseen & (size < widest) & (self._options.eps is None)
             self._least = np.where(pending, np.minimum(size * WIDENING, widest), self._least)
@@ -105,7 +105,7 @@ class Differences:
     def _parabola(
         self, x: np.ndarray, f: float, which: np.ndarray, near: np.ndarray, far: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The slope at x of the parabola through x, `near` and `far`, and the largest change in f."""
+        """The slope of the parabola through x, `near` and `far`, and the largest change in f."""
         to_near, to_far = self._slopes(x, f, which, near, far)
         near, far = (near - x)[which], (far - x)[which]
         weight = np.where(near == far, 0, near / (far - near))

@@ -78,7 +78,7 @@ def scipy_method(
 
 
 def _is_the_same_in_float64(calls: Calls, x0: np.ndarray) -> bool:
-    """Whether x64 changes nothing but the rounding. It may change a random draw, or break a scan."""
+    """Whether x64 changes nothing but the rounding. It may change a draw, or break a scan."""
     calls.forget_precision()
     try:
         with jax.enable_x64(True):

@@ -1,4 +1,4 @@
-"""A solve whose objective runs in Python, as it was written, with a compiled pass between its calls."""
+"""A solve whose objective runs in Python, as it was written, between compiled passes."""
 
 import collections
 import dataclasses
@@ -72,7 +72,7 @@ class HostSolve:
     def _iterate(
         self, solver: AskTell, eps: float, x: np.ndarray, f: float, g: np.ndarray
     ) -> tuple[Status | None, np.ndarray, float, np.ndarray]:
-        """From the evaluation at x to the end, or to the last iterate before the precision changes."""
+        """From the evaluation at x to the end, or until the precision changes."""
         last = x, f, g
         while True:
             nit = solver.nit

@@ -55,14 +55,10 @@ def test_jax_supplies_the_gradient_in_the_users_precision(precision):
 
 @pytest.mark.parametrize("form", [valley, lambda x: float(valley(x))], ids=["array", "float"])
 def test_a_tolerance_beyond_float32_is_still_met(form, precision):
-    assert_solves(
-        lambda x: form(x) + form(x - 0.1) * 0.3,
-        expected=solve(
-            lambda x: np.cosh(x - CENTRE).sum() + 0.3 * np.cosh(x - 0.1 - CENTRE).sum()
-        ).x,
-        atol=1e-7,
-        tol=1e-9,
-    )
+    def fun(x):
+        return form(x) + form(x - 0.1)
+
+    assert_solves(fun, (CENTRE + 0.05).clip(0, 2), atol=1e-8, tol=1e-9)
     assert jax.enable_x64.value == (precision is np.float64)
 
 
@@ -143,12 +139,11 @@ def test_a_random_draw_is_the_users_own():
     def draw():
         return 1 + jax.random.normal(jax.random.key(0), (3,)) / 4
 
-    assert_solves(lambda x: valley(x, draw()), draw())
-    assert_allclose(
-        solve(lambda x: valley(x * 1.1, draw()) + valley(x, 1.0), tol=1e-13).x,
-        solve(lambda x, d=draw(): valley(x * 1.1, d) + valley(x, 1.0)).x,
-        atol=1e-4,
-    )  # noqa: B008
+    def fun(x):
+        return jnp.sum((x - draw()) ** 2) + 2 * jnp.sum((x - 1) ** 2)
+
+    assert_solves(fun, (draw() + 2) / 3)
+    assert_allclose(solve(fun, tol=1e-13).x, (draw() + 2) / 3, atol=1e-5)
 
 
 def test_a_gradient_that_only_jax_finds_singular_or_absent():
