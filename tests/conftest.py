@@ -21,14 +21,6 @@ if jax.__version_info__ < (0, 11):  # its older code generator takes half the ti
     )
 
 
-def pytest_configure(config):
-    """Share compiled programs between the processes, and with later runs."""
-    if hasattr(config, "cache"):
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder = str(config.cache.mkdir("jax"))
-        jax.config.update("jax_compilation_cache_dir", folder)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-
-
 @pytest.fixture(autouse=True)
 def cheap_garbage_collection():
     """JAX's caches hold millions of objects, which no collection needs to visit again."""

@@ -69,14 +69,16 @@ def _versions(function: Any, operands: PyTree) -> tuple[Any, Callable[..., PyTre
         return function, None
 
     def as_traced(*operands: PyTree) -> PyTree:  # under vmap, jit would trace it again
-        return structure.unflatten(jax.extend.core.jaxpr_as_fun(closed)(*jax.tree.leaves(operands)))
+        return jax.tree.unflatten(
+            structure, jax.extend.core.jaxpr_as_fun(closed)(*jax.tree.leaves(operands))
+        )
 
     @jax.jit
     def looping(*operands: PyTree) -> PyTree:
         unchanged = [None] * len(keys.summarise(closed, False).values)
         rules = dict.fromkeys(_SCATTERS, _scatter)
-        return structure.unflatten(
-            interpreter.run(closed, jax.tree.leaves(operands), unchanged, rules)
+        return jax.tree.unflatten(
+            structure, interpreter.run(closed, jax.tree.leaves(operands), unchanged, rules)
         )
 
     return as_traced, looping if interpreter.uses(closed.jaxpr, _SCATTERS) else as_traced

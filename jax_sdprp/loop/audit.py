@@ -25,7 +25,7 @@ WIDENING = 3.0  # by the last attempt, the margin over the noise has grown by th
 
 class Probes(NamedTuple):
     going: Array
-    count: Array
+    spent: Array  # evaluations
     survey: probes.Survey
     valley: valley.Valley
     worthwhile: Array  # whether the way down, if there is one, gains enough to be taken
@@ -44,8 +44,8 @@ def begin(state: State, eps: float) -> Probes:
 
 def step(state: State, last: Probes, eps: float) -> Vector:
     return jax.lax.cond(
-        last.count < probes.PROBES,
-        lambda: probes.step(state, last.count, eps),
+        last.spent < probes.PROBES,
+        lambda: probes.step(state, last.spent, eps),
         lambda: valley.step(state, last.valley, last.survey, eps),
     )
 
@@ -53,10 +53,10 @@ def step(state: State, last: Probes, eps: float) -> Vector:
 def advance(state: State, last: Probes, step: Vector, f: Array, g: Vector, eps: float) -> Probes:
     y = g - state.gradient
     finite = jnp.isfinite(f) & every(abs(y) < jnp.inf)
-    y, count = y.where(finite), last.count + 1
+    y, count = y.where(finite), last.spent + 1
     survey, floor = jax.lax.cond(
-        last.count < probes.PROBES,
-        lambda: (probes.record(state, last.survey, last.count, y, finite), last.valley),
+        last.spent < probes.PROBES,
+        lambda: (probes.record(state, last.survey, last.spent, y, finite), last.valley),
         lambda: (
             last.survey,
             valley.record(state, last.valley, last.survey.noise, step, y, finite),
@@ -75,11 +75,8 @@ def conclude(method: Method, state: State, found: Probes) -> State:
     """Succeed, stall, take a way down, or freeze the noisy variables and go on."""
     assert state.audit is not None
     x, g, box, (_, stuck, frozen, rounds) = state.x, state.gradient, state.box, state.audit
-    probed, descends, noise = (
-        found.count > 0,
-        found.valley.descends & found.worthwhile,
-        found.survey.noise,
-    )
+    probed, noise = found.spent > 0, found.survey.noise
+    descends = found.valley.descends & found.worthwhile
 
     residual, room = box.residual(x, g), box.room(x, -g)
     # No two audits measure quite the same noise, and among many variables some always seem just
@@ -99,11 +96,12 @@ def conclude(method: Method, state: State, found: Probes) -> State:
     again = probed & ~succeeds & method.can_restart & (rounds < MAX_ROUNDS)
     again &= descends | freeze | any_frozen
 
-    direction = found.valley.last.where(again & descends, state.direction)
-    step_size = jnp.where(again, descends.astype(state.f.dtype), state.step_size)
-    state = state.along(
-        method.new_search(state.line._replace(direction=direction, step_size=step_size), state.f)
+    # The next trial is the way down; or x itself, for a restart; or what it was going to be.
+    line = state.line._replace(
+        direction=found.valley.last.where(again & descends, state.direction),
+        step_size=jnp.where(again, descends.astype(state.f.dtype), state.step_size),
     )
+    state = state.along(method.new_search(line, state.f))
     state = state.replace(restarting=jnp.where(again, ~descends, state.restarting))
     state = _renewed(state, again, noisy.where(freeze).where(again, frozen))
     state = end(

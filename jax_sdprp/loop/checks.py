@@ -50,7 +50,7 @@ class Check:
         return self.module.advance(state, probes, step, f, g, self.outline.objective.eps)
 
     def conclude(self, state: State, probes: Any) -> State:
-        state = state.replace(nfev=state.nfev + probes.count, njev=state.njev + probes.count)
+        state = state.replace(nfev=state.nfev + probes.spent, njev=state.njev + probes.spent)
         return core.bare(self.module.conclude(self.outline.method, state, probes))
 
     def run(

@@ -28,7 +28,7 @@ INSIDE = 0.1  # how far in a start that is not finite moves, relative to its siz
 
 class Probes(NamedTuple):
     going: Array
-    count: Array
+    spent: Array  # evaluations
     kept: Vector  # the part of the last step that slopes down; all of it, if it is `found`
     found: Array  # to lead somewhere better
     reach: Vector  # each suspect's size, negative on an upper bound; zero for the others
@@ -81,7 +81,7 @@ def step(state: State, probes: Probes, eps: float) -> Vector:
 
 
 def advance(state: State, probes: Probes, step: Vector, f: Array, g: Vector, eps: float) -> Probes:
-    count, slopes = probes.count + 1, g * step
+    count, slopes = probes.spent + 1, g * step
     (slope,) = reduce(f.dtype, [slopes])
     finite, singular = jnp.isfinite(f) & jnp.isfinite(slope), state.ended_as(Status.NOT_FINITE)
     found = finite & (singular | ((slope < 0) & (f <= state.f + resolution(state.f, eps))))

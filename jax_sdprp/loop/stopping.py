@@ -36,7 +36,7 @@ class Motion(NamedTuple):
     """Sums over a step's components, each as a fraction of its variable's size."""
 
     squares: Array
-    count: Array  # of those that are not zero
+    moving: Array  # how many are not zero
     outward: Array  # positive away from the origin
 
 
@@ -74,7 +74,7 @@ def weigh(stop: Stop, old: State, trial: Trial, motion: Motion, accept: Array, e
     tiny = trial.stride <= max(STILL, STILL_ULPS * eps)
     still = tiny & (stepped | bracketed)
 
-    mean_square = divide(motion.squares, motion.count)
+    mean_square = divide(motion.squares, motion.moving)
     slow = (mean_square <= SLOW**2) & (gain * old.nit.astype(gain.dtype) <= GAIN * fall)
     slow |= (mean_square <= CRAWL**2) | ((motion.outward > 0) & (gain <= negligible(fall, eps)))
 

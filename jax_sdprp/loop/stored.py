@@ -1,5 +1,6 @@
 """A state's arrays and vectors, to and from the NumPy arrays of a file."""
 
+import math
 from typing import Any
 
 import jax
@@ -57,19 +58,14 @@ def restore_vector(
     shapes, arrays = packing.plan.shapes, []
     for group, model, full in zip(packing.plan.groups, like.leaves, x.leaves, strict=True):
         rank = len(shapes[group[0]]) if len(group) == 1 else 1
-        lead = (model if model.ndim >= full.ndim else full).shape[
-            : max(model.ndim, full.ndim) - rank
-        ]
+        widest = model.shape if model.ndim >= full.ndim else full.shape
+        lead = widest[: len(widest) - rank]  # the axes of a batch, or of the memory
         parts = [_spread(leaves[i], lead, shapes[i], name, ".box." in name) for i in group]
         if len(parts) > 1:
             if len({part.dtype for part in parts}) > 1:
                 raise Mismatch(f"{name} has other dtypes")
-            parts = [
-                np.concatenate(
-                    [part.reshape(*lead, part.size // np.prod(lead, dtype=int)) for part in parts],
-                    -1,
-                )
-            ]
+            rows = [part.reshape(*lead, math.prod(part.shape[len(lead) :])) for part in parts]
+            parts = [np.concatenate(rows, -1)]
         arrays.append(restore_array(_shrunk(parts[0], model.shape), model, name, any_shape=True))
     return Vector(arrays)
 

@@ -84,9 +84,8 @@ class LimitedMemory:
         diagonal = memory.diagonal
         if self.precondition is None:
             # size² times this is the multiple of the identity that fits, in relative units.
-            sized = divide(s_y * per_fall * per_fall, relative_y_y * move.bend) * curved.astype(
-                dtype
-            )
+            sized = divide(s_y * per_fall * per_fall, relative_y_y * move.bend)
+            sized = jnp.where(curved, sized, 0)
             entries, diagonal, factor = _learn(diagonal, s, y, scale, sized, factor, move)
         else:
             factor = divide(1, reduce(dtype, [y * self.precondition(y)])[0], factor)

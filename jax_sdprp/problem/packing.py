@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jax_sdprp.result import Constant, Result
 from jax_sdprp.vector import PyTree, Vector, is_split
@@ -33,7 +32,7 @@ class Plan(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Packing:
-    fixed: dict[int, Array]  # the arrays that are not optimised, by position
+    fixed: dict[int, Any]  # the arrays that are not optimised, by position
     plan: Plan = dataclasses.field(metadata={"static": True})
 
     def pack(
@@ -166,6 +165,7 @@ def _placed(arrays: Any, sources: list[Any]) -> Any:
 def _split(array: Any, shapes: list[tuple[int, ...]]) -> list[Any]:
     sizes, lead = list(map(math.prod, shapes)), array.shape[:-1]
     on_host = _is_at_hand(array)
+    parts: list[Any]
     if on_host:
         parts = np.split(np.asarray(array), np.cumsum(sizes[:-1]), -1)
     else:

@@ -55,7 +55,8 @@ class Differences:
         eps, g, doubtful = self._calls.eps, np.zeros_like(x), self.movable
         h = self._chosen(x, eps**0.5 * self._size(x))
         self._second_order |= bool((abs(x - self._last) <= MARGIN * h).all())
-        self._last, unchanged = x, np.zeros_like(doubtful)
+        is_first, unchanged = np.isinf(self._last).all(), np.zeros_like(doubtful)
+        self._last = x
         if not self._second_order:
             (g[doubtful],) = self._slopes(x, f, doubtful, self._one_sided(x, h))
             noise = MARGIN * eps * abs(f) / h
@@ -67,10 +68,8 @@ class Differences:
                 doubtful = unchanged | (doubtful & (abs(g) <= noise) & (self._size(x) < 1))
         if doubtful.any():
             g[doubtful] = self._accurate(x, f, doubtful)
-        if (
-            unchanged & (abs(g) * h > MARGIN * eps * abs(f))
-        ).any() and self._calls.nfev <= 8 * x.size + 4:
-            self._calls.assume_float32()  # fun rounds x, so that it missed a step that has a slope
+        if is_first and (unchanged & (abs(g) * h > MARGIN * eps * abs(f))).any():
+            self._calls.assume_float32()  # fun missed a step that has a slope, so it rounds x
         return g
 
     def _accurate(self, x: np.ndarray, f: float, which: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
@@ -34,9 +35,7 @@ class HostSolve:
         self._differences = Differences(calls, region, options)
         self._autodiff: Autodiff | None = None
         self._by_differences = False  # how the last gradient was found
-        self._pairs: collections.deque[tuple[np.ndarray, np.ndarray]] = collections.deque(
-            maxlen=PAIRS
-        )
+        self._pairs: collections.deque[Any] = collections.deque(maxlen=PAIRS)
         self.nit = 0
 
     def run(self) -> Outcome:
@@ -49,8 +48,9 @@ class HostSolve:
             g = self._gradient(x, f, paired)
             while True:  # a new solver takes over if the values turn out to have another precision
                 eps, solver = self._eps(), self._solver(x)
-                status, x, f, g = self._iterate(solver, eps, x, f, g)
-                if status is not None:
+                ending, x, f, g = self._iterate(solver, eps, x, f, g)
+                if ending is not None:
+                    status = ending
                     break
         except ExhaustedError:
             status = Status.MAX_EVALS
@@ -63,9 +63,7 @@ class HostSolve:
         outcome = Outcome(x, f, g, status, self.nit, list(self._pairs), cut_short)
         if self._by_differences:
             resolved = status > Status.WORKING_PRECISION or self._differences.resolves(x, f, g)
-            g = np.where(
-                self._differences.movable, g, np.nan
-            )  # as L-BFGS-B reports fixed variables
+            g = np.where(self._differences.movable, g, np.nan)  # as L-BFGS-B has it
             outcome = outcome._replace(g=g, resolved=resolved)
         return outcome
 
@@ -100,11 +98,11 @@ class HostSolve:
         return f, self._gradient(x, f, paired)
 
     def _gradient(self, x: np.ndarray, f: float, paired: object) -> np.ndarray:
-        g = (
-            self._calls.gradient(x, paired)
-            if self._autodiff is None
-            else self._autodiff.gradient(x, f)
-        )
+        g: np.ndarray | None
+        if self._autodiff is None:
+            g = self._calls.gradient(x, paired)
+        else:
+            g = self._autodiff.gradient(x, f)
         self._by_differences = g is None
         g = self._differences.gradient(x, f) if g is None else g
         self._calls.njev += 1
