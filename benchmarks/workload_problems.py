@@ -23,7 +23,7 @@ from benchmarks.torsion import torsion
 def _problem(
     name: str, objective: Callable[..., jax.Array], x0: np.ndarray, upper: float = np.inf
 ) -> Problem:
-    return Problem(name, objective, x0.ravel(), np.zeros(x0.size), np.full(x0.size, upper))
+    return Problem(name, objective, x0.ravel(), np.zeros(x0.size), np.full(x0.size, upper, float))
 
 
 def _total_variation(image: jax.Array) -> jax.Array:

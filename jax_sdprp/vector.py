@@ -186,7 +186,7 @@ def placement(*trees: PyTree) -> tuple[Any, frozenset[Any]]:
 def typed_like(x: Vector, *others: PyTree) -> Vector:
     """The types of `vary_like(x, *others)`, for tracing. If they are those of x, it is x itself."""
     wanted = placement(x, others)
-    if all(placement(leaf) == wanted for leaf in x.leaves):
+    if wanted == (None, frozenset()) or all(placement(leaf) == wanted for leaf in x.leaves):
         return x
     return jax.eval_shape(vary_like, x, *others)
 

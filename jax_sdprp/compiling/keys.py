@@ -78,8 +78,9 @@ def summarise(closed: Any, with_rules: bool = True) -> Summary:
         values.extend(value for summary in inner for value in summary.values)
         for param in BODIES.get(primitive.name, ()):
             del params[param]
-        if primitive.name == "jit":
+        if primitive.name == "jit":  # the rest say how to compile it, and are all hashable
             del params["name"]
+            return primitive, atoms, *params.values(), inner[0].key
         if primitive.name in WITH_RULES:  # these are new objects in every trace
             rule = with_rules and _parameter(_rule(equation), False)  # it may call itself
             params = {"primal": params["call_jaxpr"], "rule": Key(rule)}

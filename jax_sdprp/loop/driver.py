@@ -108,7 +108,7 @@ def _resume_directly(problem: Problem, state: State, nit: int) -> tuple[State, R
         state, result, due = cache.call(_spell, problem, state, limit, effort=effort)
         state = state.replace(constants=constants)
         # Reading this also waits for the program, which may share memory with the user's arrays.
-        if (number := int(np.asarray(due.addressable_data(0)))) < 0:
+        if (number := int(due)) < 0:
             return state, result
         check = Check(checks.CHECKS[number], problem.outline())
         state = cache.call(run_check, check, problem, state, effort=effort).replace(

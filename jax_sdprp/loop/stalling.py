@@ -54,4 +54,5 @@ def check(state: State, can_restart: bool) -> State:
     stuck |= idle >= jnp.maximum(MIN_PATIENCE, state.nit - idle)
     if state.audit is None:
         return end(state, (stuck, Status.STALLED))
+    stuck |= (failures > 0) & (state.audit.rounds > 0)  # an audit has already had it restart
     return state.replace(audit=state.audit._replace(due=state.audit.due | stuck, stuck=stuck))

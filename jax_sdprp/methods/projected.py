@@ -69,12 +69,14 @@ class SDPRP:
 
 def pairs_for(memory: int | Literal["auto"], size: int, cost: int) -> int:
     """How many pairs `memory` means, for `size` variables and an objective of this cost."""
+    if not size:
+        return 0
     if memory != "auto":
         return min(memory, max(2 * size, MOST_PAIRS))
     if size < TINY:
         return max(2 * size, LEAST_PAIRS)
     if size < MAX_ELEMENTS:  # as many as one CPU kernel can hold
-        return min(AUTO_PAIRS, (MAX_MATRIX - 1) // max(size, 1))
+        return min(AUTO_PAIRS, (MAX_MATRIX - 1) // size)
     if size > HUGE:
         return HUGE_PAIRS
     return AUTO_PAIRS if cost >= COSTLY * size else LARGE_PAIRS

@@ -12,6 +12,7 @@ from jax.tree_util import keystr
 from jax_sdprp.compiling import cache, forward, interpreter, keys
 from jax_sdprp.compiling.tracing import Traced, trace
 from jax_sdprp.problem.arguments import Call
+from jax_sdprp.problem.arrays import cast
 from jax_sdprp.problem.packing import Packing
 from jax_sdprp.vector import PyTree, Vector, typed_like
 
@@ -138,8 +139,12 @@ def trace_preconditioner(preconditioner: Any, packing: Packing, x: Vector) -> Tr
 
 def _strong(leaf: Any, dtype: Any = None) -> Array:
     """Without a weak type, which a loop's carry could not keep."""
-    leaf = jnp.asarray(leaf)
-    return jnp.asarray(leaf, dtype or leaf.dtype)
+    leaf = _as_array(leaf)
+    return cast(leaf, dtype or leaf.dtype)
+
+
+def _as_array(value: Any) -> Array:
+    return value if isinstance(value, jax.Array) else jnp.asarray(value)  # which is slow
 
 
 def _call(call: Call, data: list[Array], x: PyTree) -> Any:
@@ -165,14 +170,14 @@ def _scalar(value: Any) -> Array:
             f"fun must return a scalar, not {_describe(value)}. If it returns more than its "
             "value, pass has_aux=True or value_and_grad=True."
         )
-    value = jnp.asarray(value)
+    value = _as_array(value)
     if value.size != 1:
         raise ValueError(f"fun must return a scalar, not an array of shape {value.shape}.")
     if jnp.issubdtype(value.dtype, jnp.complexfloating):
         raise TypeError("fun must return a real scalar, not a complex one. Take .real or abs().")
     if jnp.issubdtype(value.dtype, jnp.floating) and value.dtype.itemsize < 4:
         raise TypeError(f"fun returns {value.dtype}: half precision is too coarse. Use float32.")
-    return value.reshape(())
+    return value.reshape(()) if value.ndim else value
 
 
 def _like(tree: PyTree, packing: Packing, name: str) -> Vector:
