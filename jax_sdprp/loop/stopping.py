@@ -28,8 +28,11 @@ GAIN = 1e-8  # and as many steps again would add less than this to the fall in f
 CRAWL = 1e-7  # or it is below this, whatever they gain, as after a warm start;
 TAIL = 1e-18  # or x moves outward, towards an infimum at infinity, and gains less than this,
 SLOW_RUN = 10  # in this many iterations
+# In float32, rounding alone makes steps that small on the floor of a valley. So after this many
+# iterations, which an easy problem does not need, the runs must be twice as long.
+EASY = 30
+SETTLED = 2 * STILL_RUN * SLOW_RUN  # the evidence that either run adds up to
 NEARBY = 1e-3  # an iterate this near, relative to the variables' sizes, is as good an answer
-SETTLED = STILL_RUN * SLOW_RUN  # the evidence that either run adds up to
 
 
 class Motion(NamedTuple):
@@ -80,10 +83,10 @@ def weigh(stop: Stop, old: State, trial: Trial, motion: Motion, accept: Array, e
 
     # A longer trial that slopes down, and yet raises f, casts doubt on the gradient.
     against = ~tiny & (trial.achieved < 0) & (trial.f > old.f)
-    evidence = jnp.where(
-        stepped | against, jnp.where(stepped & slow, stop.evidence + STILL_RUN, 0), stop.evidence
-    )
-    evidence = jnp.where(still, stop.evidence + SLOW_RUN, evidence)
+    weight = 2 - ((old.nit > EASY) & (STILL_ULPS * eps > STILL)).astype(jnp.int32)
+    evidence = jnp.where(stepped & slow, stop.evidence + weight * STILL_RUN, 0)
+    evidence = jnp.where(stepped | against, evidence, stop.evidence)
+    evidence = jnp.where(still, stop.evidence + weight * SLOW_RUN, evidence)
     return stop._replace(evidence=jnp.minimum(evidence, SETTLED), first_f=first_f)
 
 
