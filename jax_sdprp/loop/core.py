@@ -124,7 +124,7 @@ def _take_in(problem: Problem, state: State, new: Point) -> State:
     state = end(
         state,
         (accept & ~trial.finite, Status.NOT_FINITE),
-        (stopping.has_settled(state, state.optimality), Status.CONVERGED),
+        (stopping.has_converged(state, eps), Status.CONVERGED),
         (accept & diverging, Status.UNBOUNDED),
     )
     return bare(check_limits(stalling.check(state, method.can_restart)))

@@ -28,11 +28,9 @@ GAIN = 1e-8  # and as many steps again would add less than this to the fall in f
 CRAWL = 1e-7  # or it is below this, whatever they gain, as after a warm start;
 TAIL = 1e-18  # or x moves outward, towards an infimum at infinity, and gains less than this,
 SLOW_RUN = 10  # in this many iterations
-# In float32, rounding alone makes steps that small on the floor of a valley. So after this many
-# iterations, which an easy problem does not need, the runs must be twice as long.
-EASY = 30
-SETTLED = 2 * STILL_RUN * SLOW_RUN  # the evidence that either run adds up to
 NEARBY = 1e-3  # an iterate this near, relative to the variables' sizes, is as good an answer
+EASY = 30  # iterations, after which steps at the level of rounding may be hiding a valley
+SETTLED = STILL_RUN * SLOW_RUN  # the evidence that either run adds up to
 
 
 class Motion(NamedTuple):
@@ -83,10 +81,10 @@ def weigh(stop: Stop, old: State, trial: Trial, motion: Motion, accept: Array, e
 
     # A longer trial that slopes down, and yet raises f, casts doubt on the gradient.
     against = ~tiny & (trial.achieved < 0) & (trial.f > old.f)
-    weight = 2 - ((old.nit > EASY) & (STILL_ULPS * eps > STILL)).astype(jnp.int32)
-    evidence = jnp.where(stepped & slow, stop.evidence + weight * STILL_RUN, 0)
-    evidence = jnp.where(stepped | against, evidence, stop.evidence)
-    evidence = jnp.where(still, stop.evidence + weight * SLOW_RUN, evidence)
+    evidence = jnp.where(
+        stepped | against, jnp.where(stepped & slow, stop.evidence + STILL_RUN, 0), stop.evidence
+    )
+    evidence = jnp.where(still, stop.evidence + SLOW_RUN, evidence)
     return stop._replace(evidence=jnp.minimum(evidence, SETTLED), first_f=first_f)
 
 
@@ -101,6 +99,14 @@ def has_settled(state: State, optimality: Array) -> Array:
     return (
         met if state.stop is None else (optimality == 0) | (met & (state.stop.evidence >= SETTLED))
     )
+
+
+def has_converged(state: State, eps: float) -> Array:
+    """Whether the solve may succeed without an audit. A long one in float32 may not."""
+    settled = has_settled(state, state.optimality)
+    if state.stop is None or STILL_ULPS * eps <= STILL:
+        return settled
+    return settled & ((state.nit <= EASY) | (state.optimality == 0))
 
 
 def fall_back(state: State) -> State:
