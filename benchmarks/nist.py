@@ -120,10 +120,9 @@ def summary(rows: list[Row]) -> str:
         groups.get(("float64", OURS), []), groups.get(("float64", ABSOLUTE), []), strict=False
     )
     cost = geometric_mean(ours.nfev / plain.nfev for ours, plain in pairs if plain.right)
-    notes += [
-        "* is a wrong success",
-        f"Evaluations over tol=1e-5's, where that is right: {cost:.2f}",
-    ]
+    notes.append("* is a wrong success")
+    if np.isfinite(cost):
+        notes.append(f"Evaluations over tol=1e-5's, where that is right: {cost:.2f}")
     return "\n".join([table(["Setting", "Solver", "Right", "Wrong successes"], lines), "", *notes])
 
 
