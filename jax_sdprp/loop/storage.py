@@ -94,13 +94,13 @@ def save_state(file: File, state: PyTree) -> None:
             else:
                 arrays[label] = store_array(entry)
     if not isinstance(file, str | os.PathLike):
-        np.savez(file, allow_pickle=False, **arrays)
+        np.savez(file, **arrays)
         return
     target = Path(file).resolve()
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("xb") as stream:
-            np.savez(stream, allow_pickle=False, **arrays)
+            np.savez(stream, **arrays)
             stream.flush()
             os.fsync(stream.fileno())
         if target.exists():

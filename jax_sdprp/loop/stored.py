@@ -19,7 +19,10 @@ def _is_key(array: Any) -> bool:
 
 
 def store_array(array: Any) -> np.ndarray:
-    return np.asarray(jax.random.key_data(array) if _is_key(array) else array)
+    stored = np.asarray(jax.random.key_data(array) if _is_key(array) else array)
+    if stored.dtype == object:  # it would be pickled
+        raise TypeError(f"Only arrays can be saved beside a state, not a {type(array).__name__}.")
+    return stored
 
 
 def restore_array(array: np.ndarray, like: Any, name: str, any_shape: bool = False) -> Any:

@@ -153,6 +153,8 @@ def test_a_bad_file_is_named_for_what_it_is(tmp_path):
     refused("format 3, which is newer")
     with pytest.raises(TypeError, match="state must come from init"):
         save_state(path, state.x)
+    with pytest.raises(TypeError, match="Only arrays can be saved"):
+        save_state(path, (state, rosenbrock))
 
 
 def test_an_interrupted_save_leaves_the_old_file_whole(tmp_path, monkeypatch):

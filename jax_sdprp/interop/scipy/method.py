@@ -60,8 +60,8 @@ def scipy_method(
     settings = read_options(options, region.x0.size)
     stops = read_callback(callback)
     calls = Calls(fun, jac, args if isinstance(args, tuple) else (args,), settings)
-    if getattr(x0, "dtype", None) == np.float32:  # as SciPy takes it, for its differences
-        calls.assume_float32()
+    if getattr(x0, "dtype", None) == np.float32 and not calls.has_gradient:
+        calls.assume_float32()  # as SciPy does, for its differences
     outcome = HostSolve(calls, region, settings, stops).run()
 
     # Only if float32 has failed is an objective that uses JAX given more than its user chose.
