@@ -151,9 +151,7 @@ def _is_at_hand(array: Any) -> bool:
     """Whether NumPy can work on it, which compiles nothing."""
     if isinstance(array, jax.core.Tracer):
         return False
-    return not isinstance(array, jax.Array) or isinstance(
-        array.sharding, jax.sharding.SingleDeviceSharding
-    )
+    return not isinstance(array, jax.Array) or jax.typeof(array).sharding.mesh.empty
 
 
 def _placed(arrays: Any, sources: list[Any]) -> Any:
