@@ -31,7 +31,7 @@ MARGIN = 4.0  # how far two sizes must differ before noise is ruled in or out
 
 class Survey(NamedTuple):
     noise: Vector  # the rounding noise in each component of the gradient
-    top: Vector  # the size of the change in the gradient at the top rung
+    top: Vector  # the change in the gradient at the top rung, or what a linear one would make there
     change: Vector  # the change at the last rung
     departure: Vector  # how far it was from linear, or would be by the rungs above
     reach: Array  # the largest change at any rung, times its variable's scale
@@ -76,7 +76,7 @@ def record(state: State, last: Survey, number: Array, change: Vector, finite: Ar
     expected = last.departure.where(number > 1) / RUNG_RATIO**2
     return Survey(
         last.noise.at_least(seen.where(trusted)),
-        abs(change).where(number == 0, last.top),
+        last.top.at_least(abs(change).where(number <= 2) * RUNG_RATIO ** number.astype(size.dtype)),
         change,
         departure.at_least(expected).where(finite, jnp.inf),
         jnp.maximum(last.reach, jnp.where(on_ladder, size, 0)),
