@@ -16,8 +16,7 @@ import numpy as np
 from benchmarks import census, rivals
 from benchmarks.report import machine, table
 from benchmarks.solvers import best_time, compiled, lbfgsb
-from jax_sdprp import SDPRP, PaperSDPRP, minimize, minimize_batch
-from jax_sdprp.compiling import form
+from jax_sdprp import SDPRP, PaperSDPRP, form, minimize, minimize_batch
 
 BUDGET = {"launches": 35, "copies": 0, "waits": 1}  # of a default pass
 SMALL = 10  # variables, in each problem of a batch

@@ -7,7 +7,8 @@ from typing import Any
 import jax
 from jax.typing import ArrayLike
 
-from jax_sdprp.compiling import cache, cores, form
+from jax_sdprp import form
+from jax_sdprp.compiling import cache, cores
 from jax_sdprp.compiling.capacity import require_room
 from jax_sdprp.derivatives.implicit import differentiable
 from jax_sdprp.loop.lanes import Lanes, solve_all, solve_directly

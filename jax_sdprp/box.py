@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jax_sdprp.vector import PyTree, Vector, is_split
+from jax_sdprp.sharding import is_split
+from jax_sdprp.vector import PyTree, Vector
 
 # Smaller leaves get their bounds in full. Then None, a scalar and an array compile to one program,
 # and so round alike.

@@ -13,7 +13,8 @@ from jax_sdprp.methods import SDPRP, PaperSDPRP
 from jax_sdprp.problem.inputs import Problem, Start, read_problem, read_region
 from jax_sdprp.problem.settings import check_callable, history_length
 from jax_sdprp.result import Result
-from jax_sdprp.vector import PyTree, typed_like
+from jax_sdprp.sharding import typed_like
+from jax_sdprp.vector import PyTree
 
 
 def minimize(

@@ -10,12 +10,13 @@ from jax.typing import ArrayLike
 from jax_sdprp.compiling import cache
 from jax_sdprp.compiling.buffers import own
 from jax_sdprp.loop import core, direct, driver
-from jax_sdprp.loop.state import State
 from jax_sdprp.methods import SDPRP, PaperSDPRP, pairs_in
 from jax_sdprp.problem.arrays import known
 from jax_sdprp.problem.inputs import Problem, Start, read_problem, read_region
+from jax_sdprp.sharding import typed_like
+from jax_sdprp.state import State
 from jax_sdprp.storage.held import FORMAT, UserState
-from jax_sdprp.vector import PyTree, typed_like
+from jax_sdprp.vector import PyTree
 
 
 def init(

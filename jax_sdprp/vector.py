@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_sdprp.compiling import form
+from jax_sdprp import form
+from jax_sdprp.sharding import full_like, on_one_device
 
 PyTree = Any
 
@@ -140,22 +141,6 @@ def every(mask: Vector) -> Array:
     return functools.reduce(operator.and_, map(jnp.all, mask.leaves), jnp.array(True))
 
 
-def full_like(leaf: Array, value: Any, dtype: Any = None) -> Array:
-    """`jnp.full_like`, which by itself drops an explicit sharding outside `jax.set_mesh`."""
-    filled = jnp.full_like(leaf, value, dtype)
-    return jax.sharding.reshard(filled, jax.typeof(leaf).sharding) if is_split(leaf) else filled
-
-
-def is_split(leaf: Array) -> bool:
-    """Whether the array's type says that it is sharded, as it does on a mesh's explicit axes."""
-    return any(jax.typeof(leaf).sharding.spec)
-
-
-def on_one_device(leaf: Array) -> bool:
-    """Whether the array cannot be sharded, so that reshaping it moves nothing."""
-    return jax.device_count() == 1 and jax.typeof(leaf).sharding.mesh.empty
-
-
 def _reduce_leaf(terms: Sequence[Array], ops: Sequence[Callable[..., Array]]) -> Sequence[Array]:
     # One reduction with many results reads the vectors once, and stores no product. XLA can split
     # it across devices only with an all-gather, so it is kept for programs with a single device.
@@ -201,36 +186,3 @@ def _tiling(size: int, dtype: Any) -> tuple[int, tuple[int, ...]]:
     if size < (BLOCKED if dtype.itemsize > 4 or padding else BLOCKED_32):
         return padding, rows
     return best_fit((n,) for n in BLOCKS)
-
-
-def placement(*trees: PyTree) -> tuple[Any, frozenset[Any]]:
-    """The explicit mesh that the trees are on, if any, and the axes that they vary along."""
-    leaves = (leaf for leaf in jax.tree.leaves(trees) if not isinstance(leaf, np.ndarray))
-    kinds = list(map(jax.typeof, leaves))
-    mesh = next((kind.sharding.mesh for kind in kinds if kind.sharding.mesh.explicit_axes), None)
-    return mesh, frozenset().union(*(kind.manual_axis_type.varying for kind in kinds))
-
-
-def typed_like(x: Vector, *others: PyTree) -> Vector:
-    """The types of `vary_like(x, *others)`, for tracing. If they are those of x, it is x itself."""
-    wanted = placement(x, others)
-    if wanted == (None, frozenset()) or all(placement(leaf) == wanted for leaf in x.leaves):
-        return x
-    return jax.eval_shape(vary_like, x, *others)
-
-
-def vary_like(tree: PyTree, *others: PyTree) -> PyTree:
-    """Give `tree` the mesh of `others`, and within `shard_map` the axes that they vary along.
-
-    Both are part of an array's type, which a loop's carry must keep. With no mesh it does nothing.
-    """
-    mesh, wanted = placement(tree, others)
-
-    def vary(leaf: Array) -> Array:
-        kind = jax.typeof(leaf)
-        if mesh is not None and kind.sharding.mesh.empty:
-            leaf = jax.sharding.reshard(leaf, jax.NamedSharding(mesh, jax.P()))
-        missing = tuple(wanted - kind.manual_axis_type.varying)
-        return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
-
-    return jax.tree.map(vary, tree)

@@ -17,7 +17,8 @@ import numpy as np
 from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from jax_sdprp.compiling import form, interpreter
+from jax_sdprp import form
+from jax_sdprp.compiling import interpreter
 from jax_sdprp.compiling.tracing import Traced
 from jax_sdprp.vector import PyTree
 

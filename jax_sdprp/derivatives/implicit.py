@@ -24,7 +24,8 @@ from jax_sdprp.derivatives.linear import nan_unless, solve_symmetric
 from jax_sdprp.problem.inputs import Problem, Start
 from jax_sdprp.problem.objective import Objective
 from jax_sdprp.result import Result
-from jax_sdprp.vector import Vector, full_like
+from jax_sdprp.sharding import full_like
+from jax_sdprp.vector import Vector
 
 
 class _Solved(NamedTuple):

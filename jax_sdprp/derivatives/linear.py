@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jax_sdprp.vector import Vector, divide, is_split, max_norm, reduce, vary_like
+from jax_sdprp.sharding import is_split, vary_like
+from jax_sdprp.vector import Vector, divide, max_norm, reduce
 
 Operator = Callable[[Vector], Vector]
 

@@ -16,16 +16,17 @@ from jax_sdprp.box import Box
 from jax_sdprp.compiling import buffers, cache
 from jax_sdprp.interop.checksum import checksum
 from jax_sdprp.loop import core, driver
-from jax_sdprp.loop.state import State
 from jax_sdprp.methods import SDPRP, PaperSDPRP, pairs_in
 from jax_sdprp.problem.arrays import cast
 from jax_sdprp.problem.inputs import Problem, Start, read_problem, with_method
 from jax_sdprp.problem.objective import Objective
 from jax_sdprp.problem.settings import check_callable, read_limits
 from jax_sdprp.problem.variables import read_box, read_start
+from jax_sdprp.sharding import typed_like, vary_like
+from jax_sdprp.state import State
 from jax_sdprp.stepping import begin
 from jax_sdprp.storage.held import UserState
-from jax_sdprp.vector import PyTree, Vector, every, max_norm, select, typed_like, vary_like
+from jax_sdprp.vector import PyTree, Vector, every, max_norm, select
 
 PARAMS_ULPS = 4.0  # parameters this near to where the last update sent them have not been moved
 OBJECTIVE_ULPS = 64.0  # two compilations of one objective may differ by this much

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_sdprp.compiling import form
-from jax_sdprp.loop.bundle import Bundle
-from jax_sdprp.loop.state import State
-from jax_sdprp.vector import PyTree, vary_like
+from jax_sdprp import form
+from jax_sdprp.compiling.bundle import Bundle
+from jax_sdprp.sharding import vary_like
+from jax_sdprp.state import State
+from jax_sdprp.vector import PyTree
 
 Carry = tuple[Any, ...]  # a state, and whatever goes with it
 

@@ -7,16 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jax_sdprp import form
 from jax_sdprp.box import Point
-from jax_sdprp.compiling import cache, form
+from jax_sdprp.compiling import cache
 from jax_sdprp.loop import control
-from jax_sdprp.loop.state import Audit, Constants, Probe, Progress, State, Stop
 from jax_sdprp.methods.base import Step, Trial
 from jax_sdprp.problem.inputs import Problem, Start
 from jax_sdprp.problem.objective import Evaluation
 from jax_sdprp.result import Status
+from jax_sdprp.sharding import vary_like
+from jax_sdprp.state import Audit, Constants, Probe, Progress, State, Stop
 from jax_sdprp.stopping import escape, rule, settling, stalling
-from jax_sdprp.vector import Vector, reduce, select, vary_like
+from jax_sdprp.vector import Vector, reduce, select
 
 
 def begin(problem: Problem, start: Start) -> State:

@@ -14,13 +14,13 @@ import numpy as np
 from jax import Array
 
 from jax_sdprp.compiling import cache, kernel
+from jax_sdprp.compiling.bundle import Bundle
 from jax_sdprp.loop import core, driver
-from jax_sdprp.loop.bundle import Bundle
-from jax_sdprp.loop.state import Constants, Probe, State
 from jax_sdprp.problem.inputs import Problem, Start
 from jax_sdprp.result import Result
+from jax_sdprp.sharding import typed_like
+from jax_sdprp.state import Constants, Probe, State
 from jax_sdprp.stopping import audit, checks, outcome
-from jax_sdprp.vector import typed_like
 
 SPELL_SECONDS = 1.0  # no shorter: each maps its working memory anew, at the cost of about a pass
 GROWTH = 64  # a spell is at most this many times the last, whose pace may not have been typical

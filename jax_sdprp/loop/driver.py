@@ -7,9 +7,9 @@ from jax import Array
 
 from jax_sdprp.compiling import cache, kernel
 from jax_sdprp.loop import control, core
-from jax_sdprp.loop.state import Probe, State
 from jax_sdprp.problem.inputs import Problem, Start
 from jax_sdprp.result import Result
+from jax_sdprp.state import Probe, State
 from jax_sdprp.stopping import audit, checks, outcome, rule
 
 NEVER = 2**31 - 1

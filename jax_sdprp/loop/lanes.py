@@ -11,12 +11,13 @@ from jax import Array
 
 from jax_sdprp.compiling import cache, cores, kernel
 from jax_sdprp.loop import core, direct, driver
-from jax_sdprp.loop.state import State
 from jax_sdprp.problem.inputs import Problem, Start
 from jax_sdprp.problem.queue import Queue
 from jax_sdprp.result import Result
+from jax_sdprp.sharding import vary_like
+from jax_sdprp.state import State
 from jax_sdprp.stopping import outcome
-from jax_sdprp.vector import PyTree, select, vary_like
+from jax_sdprp.vector import PyTree, select
 
 PASSES_PER_ROUND = 8  # a refill costs about a pass, and a lane that ends idles until the next
 

@@ -13,10 +13,10 @@ from jax import Array
 from jax_sdprp.compiling import cache, keys
 from jax_sdprp.loop import control, core, direct, driver
 from jax_sdprp.loop.progress import Bar, next_report
-from jax_sdprp.loop.state import Constants, State
 from jax_sdprp.problem.inputs import Problem, Start
 from jax_sdprp.problem.packing import Packing
 from jax_sdprp.result import History, Result
+from jax_sdprp.state import Constants, State
 from jax_sdprp.stopping import outcome
 from jax_sdprp.vector import PyTree, max_norm, reduce
 

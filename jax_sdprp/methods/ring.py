@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_sdprp.compiling.kernel import MAX_ELEMENTS
-from jax_sdprp.vector import Vector, on_one_device, reduce
+from jax_sdprp.sharding import on_one_device
+from jax_sdprp.vector import Vector, reduce
 
 SMALL_LEAF = 8  # up to this size, plain sums and selections beat products and indexing
 MAX_UNROLLED = 12  # for large leaves, this many rows are written out, and read in one sweep

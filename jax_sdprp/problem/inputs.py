@@ -17,7 +17,8 @@ from jax_sdprp.problem.objective import Objective, trace_objective, trace_precon
 from jax_sdprp.problem.packing import Packing
 from jax_sdprp.problem.settings import Limits, check_callable, read_limits, read_method
 from jax_sdprp.problem.variables import read_box, read_start
-from jax_sdprp.vector import PyTree, Vector, typed_like
+from jax_sdprp.sharding import typed_like
+from jax_sdprp.vector import PyTree, Vector
 
 DEFAULT_TOL = 1e-5  # the paper's, and L-BFGS-B's
 

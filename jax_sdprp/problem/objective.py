@@ -16,7 +16,8 @@ from jax_sdprp.compiling.tracing import Trace, Traced
 from jax_sdprp.problem.arguments import Call
 from jax_sdprp.problem.arrays import cast
 from jax_sdprp.problem.packing import Packing
-from jax_sdprp.vector import PyTree, Vector, typed_like
+from jax_sdprp.sharding import typed_like
+from jax_sdprp.vector import PyTree, Vector
 
 
 class UntraceableError(TypeError):

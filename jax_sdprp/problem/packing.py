@@ -16,7 +16,8 @@ import numpy as np
 
 from jax_sdprp.compiling.buffers import own
 from jax_sdprp.result import Constant, Result
-from jax_sdprp.vector import PyTree, Vector, is_split
+from jax_sdprp.sharding import is_split
+from jax_sdprp.vector import PyTree, Vector
 
 LARGE_LEAF = 2**16  # from this size, a leaf's arithmetic outweighs the compiling of it
 

@@ -16,7 +16,8 @@ from jax_sdprp.problem.inputs import Problem, Start, with_method
 from jax_sdprp.problem.objective import Objective, trace_objective
 from jax_sdprp.problem.packing import Packing
 from jax_sdprp.problem.settings import check_callable
-from jax_sdprp.vector import PyTree, typed_like
+from jax_sdprp.sharding import typed_like
+from jax_sdprp.vector import PyTree
 
 
 @jax.tree_util.register_dataclass

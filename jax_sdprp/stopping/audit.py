@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_sdprp.loop.state import Audit, Probe, State
 from jax_sdprp.methods import ring
+from jax_sdprp.state import Audit, Probe, State
 from jax_sdprp.stopping import noise, settling, valley
 from jax_sdprp.stopping.noise import MARGIN, NEAR_ULPS
 from jax_sdprp.vector import Vector, reduce, select

@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_sdprp.loop.state import Probe, State
 from jax_sdprp.problem.inputs import Problem
+from jax_sdprp.sharding import full_like, vary_like
+from jax_sdprp.state import Probe, State
 from jax_sdprp.stopping import audit, escape, noise, rule, valley
 from jax_sdprp.stopping.audit import Findings
-from jax_sdprp.vector import Vector, full_like, vary_like
+from jax_sdprp.vector import Vector
 
 
 def attend(

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 
 from jax_sdprp.box import Box, Point
-from jax_sdprp.loop.state import Probe, State
 from jax_sdprp.methods.line_search import MAX_NOISE_ULPS, resolution
 from jax_sdprp.result import Status
+from jax_sdprp.state import Probe, State
 from jax_sdprp.vector import Vector, reduce
 
 PROBES = 8  # the worst saddle, x·y, slopes down for half of all draws

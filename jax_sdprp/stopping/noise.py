@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jax_sdprp.loop.state import State
+from jax_sdprp.state import State
 from jax_sdprp.vector import Vector, reduce
 
 RUNGS = 6

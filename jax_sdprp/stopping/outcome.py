@@ -1,7 +1,7 @@
 """From a state to the `Result` that reports it."""
 
-from jax_sdprp.loop.state import State
 from jax_sdprp.result import Result, Status
+from jax_sdprp.state import State
 from jax_sdprp.stopping.settling import STILL, STILL_ULPS
 
 

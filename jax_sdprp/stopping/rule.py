@@ -7,9 +7,9 @@ rare checks, which `checks.py` runs: the audit before it stalls, and the escape 
 import jax.numpy as jnp
 from jax import Array
 
-from jax_sdprp.loop.state import Probe, State
 from jax_sdprp.methods.base import Method, Trial, is_coarse
 from jax_sdprp.result import Status
+from jax_sdprp.state import Probe, State
 from jax_sdprp.stopping import audit, escape, settling, stalling
 
 EASY = 30  # iterations; after more, tiny steps in float32 or without memory must pass an audit

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jax_sdprp.loop.state import State
 from jax_sdprp.methods.base import Trial, is_coarse
 from jax_sdprp.methods.line_search import resolution
+from jax_sdprp.state import State
 from jax_sdprp.vector import Vector, divide, reduce
 
 # Chosen on NIST's fits, and checked on CUTEst and the workloads.

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jax_sdprp.loop.state import State
 from jax_sdprp.methods.base import Trial
 from jax_sdprp.methods.line_search import resolution
+from jax_sdprp.state import State
 from jax_sdprp.stopping import settling
 
 MAX_FAILURES = 2  # failed searches in a row that make a stall; the second follows a restart

@@ -12,10 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_sdprp.loop.state import Probe, State
 from jax_sdprp.methods import ring
+from jax_sdprp.sharding import vary_like
+from jax_sdprp.state import Probe, State
 from jax_sdprp.stopping import noise
-from jax_sdprp.vector import Vector, divide, reduce, vary_like
+from jax_sdprp.vector import Vector, divide, reduce
 
 MAX_LENGTH = 1e-3  # of a probe, relative to the variables; in float64 it is ∛eps
 SIDES, LARGE, LARGE_SIDES = 10, 1000, 2  # steep directions sought; fewer from so many variables

@@ -6,7 +6,7 @@ with tol=None: two flags, frozen and a count; then lower, upper, tol, max_steps,
 """
 
 from jax_sdprp.box import Box
-from jax_sdprp.loop.state import Constants, State
+from jax_sdprp.state import Constants, State
 from jax_sdprp.storage import older
 from jax_sdprp.storage.arrays import Reader
 from jax_sdprp.vector import Vector

@@ -12,8 +12,8 @@ import jax
 import numpy as np
 from jax.tree_util import keystr
 
-from jax_sdprp.loop.state import State
 from jax_sdprp.problem.packing import Packing, plan
+from jax_sdprp.state import State
 from jax_sdprp.storage import older
 from jax_sdprp.storage.arrays import Reader, labels, store_vector
 from jax_sdprp.vector import Vector

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from jax_sdprp.compiling import cache
-from jax_sdprp.loop.state import State
 from jax_sdprp.problem.packing import Packing
 from jax_sdprp.result import Result
+from jax_sdprp.state import State
 from jax_sdprp.stopping import outcome
 from jax_sdprp.vector import PyTree
 

@@ -6,10 +6,10 @@ import jax
 
 from jax_sdprp.compiling import cache
 from jax_sdprp.loop import core
-from jax_sdprp.loop.state import State
 from jax_sdprp.methods import choice_of
 from jax_sdprp.problem.inputs import Problem, Start
 from jax_sdprp.problem.objective import Objective
+from jax_sdprp.state import State
 from jax_sdprp.storage.arrays import Mismatch, Reader
 
 COUNTERS = "status", "nit", "nfev", "njev"

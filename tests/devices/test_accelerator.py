@@ -7,8 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from benchmarks import census, gpu
-from jax_sdprp import SDPRP, Status, minimize
-from jax_sdprp.compiling import form
+from jax_sdprp import SDPRP, Status, form, minimize
 from tests.support import all_methods, rosenbrock
 
 

@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 
 from jax_sdprp.compiling import cache, kernel
+from jax_sdprp.compiling.bundle import Bundle
 from jax_sdprp.loop import core, direct
-from jax_sdprp.loop.bundle import Bundle
-from jax_sdprp.loop.state import Constants, Probe, State
 from jax_sdprp.problem.inputs import Problem, Start
 from jax_sdprp.problem.objective import Evaluation
 from jax_sdprp.result import Result, Status
+from jax_sdprp.state import Constants, Probe, State
 from jax_sdprp.stopping import outcome, rule
 from jax_sdprp.vector import Vector
 

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_sdprp.vector import PyTree, on_one_device
+from jax_sdprp.sharding import on_one_device
+from jax_sdprp.vector import PyTree
 
 MAX_JOINED = 512  # passing an array to a program costs about as much as copying this many numbers
 

@@ -16,7 +16,8 @@ from jax_sdprp.box import Box, Point
 from jax_sdprp.methods.base import Line
 from jax_sdprp.problem.settings import Limits
 from jax_sdprp.result import Status
-from jax_sdprp.vector import PyTree, Vector, vary_like
+from jax_sdprp.sharding import vary_like
+from jax_sdprp.vector import PyTree, Vector
 
 # A variable's size is |x| plus this fraction of the largest that it has been, so that one whose
 # answer is 0 still has a size.

@@ -1,0 +1,57 @@
+"""Where arrays are on a mesh of devices. That is part of their type, which a loop must keep."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def full_like(leaf: Array, value: Any, dtype: Any = None) -> Array:
+    """`jnp.full_like`, which by itself drops an explicit sharding outside `jax.set_mesh`."""
+    filled = jnp.full_like(leaf, value, dtype)
+    return jax.sharding.reshard(filled, jax.typeof(leaf).sharding) if is_split(leaf) else filled
+
+
+def is_split(leaf: Array) -> bool:
+    """Whether the array's type says that it is sharded, as it does on a mesh's explicit axes."""
+    return any(jax.typeof(leaf).sharding.spec)
+
+
+def on_one_device(leaf: Array) -> bool:
+    """Whether the array cannot be sharded, so that reshaping it moves nothing."""
+    return jax.device_count() == 1 and jax.typeof(leaf).sharding.mesh.empty
+
+
+def placement(*trees: Any) -> tuple[Any, frozenset[Any]]:
+    """The explicit mesh that the trees are on, if any, and the axes that they vary along."""
+    leaves = (leaf for leaf in jax.tree.leaves(trees) if not isinstance(leaf, np.ndarray))
+    kinds = list(map(jax.typeof, leaves))
+    mesh = next((kind.sharding.mesh for kind in kinds if kind.sharding.mesh.explicit_axes), None)
+    return mesh, frozenset().union(*(kind.manual_axis_type.varying for kind in kinds))
+
+
+def typed_like(x: Any, *others: Any) -> Any:
+    """The types of `vary_like(x, *others)`, for tracing. If they are those of x, it is x itself."""
+    wanted = placement(x, others)
+    if wanted == (None, frozenset()) or all(placement(leaf) == wanted for leaf in x.leaves):
+        return x
+    return jax.eval_shape(vary_like, x, *others)
+
+
+def vary_like(tree: Any, *others: Any) -> Any:
+    """Give `tree` the mesh of `others`, and within `shard_map` the axes that they vary along.
+
+    Both are part of an array's type, which a loop's carry must keep. With no mesh it does nothing.
+    """
+    mesh, wanted = placement(tree, others)
+
+    def vary(leaf: Array) -> Array:
+        kind = jax.typeof(leaf)
+        if mesh is not None and kind.sharding.mesh.empty:
+            leaf = jax.sharding.reshard(leaf, jax.NamedSharding(mesh, jax.P()))
+        missing = tuple(wanted - kind.manual_axis_type.varying)
+        return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(vary, tree)
