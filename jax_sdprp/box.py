@@ -49,24 +49,20 @@ class Box(NamedTuple):
         target = x + step
         return self.project(target.where(abs(target) < jnp.inf, x))
 
-    def holds(self, x: Vector) -> Vector:
+    def interior(self, x: Vector) -> Vector:
         """Mask of the components that are strictly inside."""
         return (x > self.lower) & (x < self.upper)
 
     def width(self) -> Vector:
         return self.upper - self.lower
 
-    def unit(self) -> Vector:
-        """The size to assume for a variable that shows none of its own."""
+    def typical_size(self) -> Vector:
+        """The size to assume for a variable that shows none of its own: 1, if the box allows."""
         return self.width().at_most(1)
 
-    def ahead(self, direction: Vector) -> Vector:
-        """The bound that each component of `direction` points at; the lower one for zero."""
-        return self.upper.where(direction > 0, self.lower)
-
     def room(self, x: Vector, direction: Vector) -> Vector:
-        """How far each component can go the way that `direction` points."""
-        return abs(self.ahead(direction) - x)
+        """How far each component can go the way that `direction` points; down, for zero."""
+        return abs(self.upper.where(direction > 0, self.lower) - x)
 
     def free(self, x: Vector, g: Vector) -> Vector:
         """Mask of all but the variables on a bound whose gradient points outward or is zero."""

@@ -1,6 +1,6 @@
 """Everything that a solve carries from one evaluation to the next.
 
-Users save it. A change to its leaves, or to their meaning, takes a new format in `storage/`.
+Users save it. A change to its leaves, their names or their meaning takes a new format.
 """
 
 import dataclasses
@@ -9,14 +9,12 @@ import operator
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jax_sdprp.box import Box, Point
 from jax_sdprp.methods.base import Line
 from jax_sdprp.problem.settings import Limits
 from jax_sdprp.result import Status
-from jax_sdprp.sharding import vary_like
 from jax_sdprp.vector import PyTree, Vector
 
 # A variable's size is |x| plus this fraction of the largest that it has been, so that one whose
@@ -30,50 +28,46 @@ class Constants(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """Whether the solve is still getting anywhere."""
+    """Whether the solve is still getting anywhere. `stopping/stalling.py` keeps it."""
 
     f: Array  # f when it last fell by more than rounding
     optimality: Array  # and the optimality when it last fell clearly
     idle: Array  # iterations since either did; long steps count for less
-    failures: Array  # searches that have failed in a row
+    failures: Array  # line searches that have failed in a row
     horizon: Array  # an unbounded variable beyond this size is taken to be diverging
 
 
-class Audit(NamedTuple):
-    """The question whether rounding is what stops progress."""
+class PrecisionRecord(NamedTuple):
+    """What one precision check leaves for the next: see `stopping/precision.py`."""
 
-    due: Array
-    stuck: Array  # if not, the solve is only slow, and goes on whatever the answer
-    frozen: Vector  # variables left alone because their gradient is noise
-    rounds: Array  # the cost of the attempts that audits have begun since f last fell
-    wide: Array  # whether the variables' own sizes have proved too small to show the noise
+    due: Array  # whether the search is paused for one
+    stuck: Array  # whether the search can go no further. If it can, no check ends it as a stall
+    frozen: Vector  # the mask of the variables that are left alone, since their gradient is noise
+    rounds: Array  # restarts that the checks have made since f last fell, weighted by their cost
+    wide: Array  # whether variables near zero are probed at their typical size, and not their own
 
 
-class Stop(NamedTuple):
+class StopRecord(NamedTuple):
     """What the default stopping rule remembers."""
 
-    evidence: Array  # that x has settled
-    first_f: Array
-    cut_short: Array
+    evidence: Array  # that x has settled: see `stopping/settling.py`
+    first_f: Array  # f at the start
+    cut_short: Array  # whether the solve succeeded at a limit or a stall, before x had settled
     moved: Vector  # the mask of the variables that have left their start
-    looked: Array  # whether the box has been looked into from here
+    looked: Array  # whether the saddle check has run since f last fell
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class State:
-    """A solve between two evaluations: a pytree of arrays whose shapes and dtypes never change.
+    """A solve between two evaluations: a pytree of arrays whose shapes and dtypes never change."""
 
-    When a trial is accepted, `gradient` and `direction` are the previous ones in the formula for
-    the next direction.
-    """
-
-    x: Vector
+    x: Vector  # the iterate: the last trial point that was accepted
     f: Array
     gradient: Vector
     aux: PyTree
     optimality: Array
-    direction: Vector  # the next trial is clip(x + step_size · direction)
+    direction: Vector  # the next trial point is clip(x + step_size · direction)
     step_size: Array
     free: Vector  # the mask of the variables that the direction moves
     method_state: PyTree
@@ -84,8 +78,8 @@ class State:
     nfev: Array
     njev: Array
     progress: Progress
-    audit: Audit | None  # only with tol=None
-    stop: Stop | None  # and this only for SDPRP
+    audit: PrecisionRecord | None  # only with tol=None. Saved files fix this name
+    stop: StopRecord | None  # only with tol=None and `SDPRP`
     constants: Constants
 
     @property
@@ -128,29 +122,9 @@ class State:
         return self.replace(**line._asdict())
 
     def bare(self) -> "State":
-        """Less its constants, as control flow carries it: vmap would copy them to every lane."""
+        """Without its constants, as control flow carries it: vmap would copy them to every lane."""
         return self.replace(constants=None)
 
     def within(self, constants: Constants) -> "State":
         """A bare state, made whole again."""
         return self.replace(constants=constants)
-
-
-class Probe(NamedTuple):
-    """A trial that a check asks of the loop, and that is never accepted. It is not saved."""
-
-    number: Array  # how many the check has placed; 0 while there is no check
-    wanted: Array  # whether the last of them has yet to be evaluated
-    step: Vector  # to it, before the box and rounding
-    f: Array  # the rest is the loop's last evaluation
-    g: Vector
-    predicted: Array  # the slope along the step, at x and at its far end
-    achieved: Array
-
-    @classmethod
-    def blank(cls, state: State) -> "Probe | None":
-        """None if the solve has no checks."""
-        if state.audit is None:
-            return None
-        zeros, zero, count = state.x.full(0), jnp.zeros_like(state.f), jnp.zeros_like(state.nfev)
-        return vary_like(cls(count, count > 0, zeros, zero, zeros, zero, zero), state.x)

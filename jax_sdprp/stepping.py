@@ -100,7 +100,7 @@ def begin(problem: Problem, start: Start) -> State:
 def _advance(problem: Problem, state: State, iterations: int) -> State:
     """Take this many more iterations. With none, evaluate the start."""
     if cache.is_direct():
-        return direct.step(problem, state, iterations)
+        return direct.resume(problem, state, int(state.nit) + iterations)
     return cache.call(driver.resume, problem, state, state.nit + iterations)
 
 

@@ -128,6 +128,12 @@ def reduce(dtype: Any, sums: Sequence[Vector] = (), peaks: Sequence[Vector] = ()
     return [functools.reduce(op, result) for op, result in zip(ops, results, strict=True)]
 
 
+def reduce_named(dtype: Any, sums: dict[str, Vector], peaks: dict[str, Vector]) -> dict[str, Array]:
+    """`reduce`, for too many results to tell apart by their order."""
+    results = reduce(dtype, list(sums.values()), list(peaks.values()))
+    return dict(zip([*sums, *peaks], results, strict=True))
+
+
 def _larger(a: Array, b: Array) -> Array:
     return jax.lax.select(a > b, a, b)  # the care that `max` takes over NaN triples the time
 

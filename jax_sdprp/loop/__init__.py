@@ -1,1 +1,1 @@
-"""The state, the pass, and what runs them: in a trace, in spells, in lanes, and observed."""
+"""The pass, and what repeats it: in a trace, from Python, in a batch, or observed."""

@@ -1,103 +1,49 @@
-"""Running a solve from Python, outside any trace.
+"""A solve called from Python, outside any trace: the outer loop of `driver.py`, on the host.
 
-A program cannot be interrupted, so the solve runs in short spells, and Ctrl-C is heard between
-them. The checks are a program of their own, which is compiled only when one is first due.
+The inner loop is one program and the checks are another, which is compiled only when one is first
+due. Between programs the carry, a state without its constants and the probe, travels as a `Bundle`.
 """
 
-import time
-from collections.abc import Callable
-from typing import Any
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jax_sdprp.compiling import cache, kernel
 from jax_sdprp.compiling.bundle import Bundle
-from jax_sdprp.loop import core, driver
+from jax_sdprp.loop import chunks, core, driver
 from jax_sdprp.problem.inputs import Problem, Start
 from jax_sdprp.result import Result
 from jax_sdprp.sharding import typed_like
-from jax_sdprp.state import Constants, Probe, State
-from jax_sdprp.stopping import audit, checks, outcome
+from jax_sdprp.state import Constants, State
+from jax_sdprp.stopping import checks, outcome
+from jax_sdprp.stopping.probes import Probe
 
-SPELL_SECONDS = 1.0  # no shorter: each maps its working memory anew, at the cost of about a pass
-GROWTH = 64  # a spell is at most this many times the last, whose pace may not have been typical
 # These solves are over too soon to repay full optimisation, which takes a third of the compile.
 # Tiny ones, which people follow step by step, still get it, and so round as they do under jit.
 QUICK_SIZES, QUICK_COST = range(17, 513), 32_768
 
 
-class Pace:
-    """How much work the next spell may do, in any unit, going by the time that the last took."""
-
-    def __init__(self) -> None:
-        self.budget = np.int32(1)
-
-    def timed(self, spell: Callable[[np.int32], Any]) -> Any:
-        """`spell(budget)`, which must wait for its program. It may do less than its budget."""
-        began = time.perf_counter()
-        try:
-            output = spell(self.budget)
-        except jax.errors.JaxRuntimeError as error:  # Ctrl-C may be heard inside a host callback
-            if "KeyboardInterrupt" in str(error):
-                raise KeyboardInterrupt from None
-            raise
-        growth = min(SPELL_SECONDS / max(time.perf_counter() - began, 1e-9), GROWTH)
-        if _spans_processes(output):  # their clocks differ, and they must pause at the same passes
-            growth = GROWTH
-        self.budget = np.int32(min(max(self.budget * growth, 1), 2**20))
-        return output
-
-
-def _spans_processes(tree: Any) -> bool:
-    leaves = jax.tree.leaves(tree) if jax.process_count() > 1 else []
-    return any(isinstance(leaf, Array) and not leaf.is_fully_addressable for leaf in leaves)
-
-
-class Attendant:
-    """`checks.attend` on a course, which it uses up. It keeps the findings."""
-
-    def __init__(
-        self, problem: Problem, course: Bundle, constants: Constants, effort: int | None
-    ) -> None:
-        self._findings = cache.call(_findings, course, effort=0)
-        self._rest = problem.outline(), constants
-        self._program = cache.program(
-            _attend, course, self._findings, *self._rest, effort=effort, donate=2
-        )
-
-    def __call__(self, course: Bundle) -> Bundle:
-        course, self._findings = self._program(course, self._findings, *self._rest)
-        return course
-
-
 def solve(problem: Problem, start: Start) -> Result:
     """The whole solve."""
-    course, constants = begin(problem, start)
-    return result(_run(problem, course, constants, start.x0.size, driver.NEVER), constants)
+    carry, constants = begin(problem, start)
+    carry = _run(problem, carry, constants, start.x0.size, driver.NEVER)
+    return cache.call(_result, carry, constants, effort=0)
 
 
 def begin(problem: Problem, start: Start) -> tuple[Bundle, Constants]:
-    """The course of a solve, which is its bare state and its probe; and its constants."""
     if typed_like(start.x0, problem) is start.x0:  # else its params say where the state belongs
         problem = problem.outline()
     return cache.call(_begin, problem, start, effort=0)
 
 
-def result(course: Bundle, constants: Constants) -> Result:
-    return cache.call(_result, course, constants, effort=0)
+def resume(problem: Problem, state: State, nit: int) -> State:
+    """Go on until the solve ends, or has `nit` iterations."""
+    carry = cache.call(_pack, state.bare(), effort=0)
+    return state_of(_run(problem, carry, state.constants, state.x.size, nit), state.constants)
 
 
-def state_of(course: Bundle, constants: Constants) -> State:
-    return cache.call(_unpack, course, effort=0).within(constants)
-
-
-def step(problem: Problem, state: State, iterations: int) -> State:
-    course = cache.call(_pack, state.bare(), effort=0)
-    course = _run(problem, course, state.constants, state.x.size, int(state.nit) + iterations)
-    return state_of(course, state.constants)
+def state_of(carry: Bundle, constants: Constants) -> State:
+    return cache.call(Bundle.open, carry, effort=0)[0].within(constants)
 
 
 def effort_for(problem: Problem, size: int) -> int | None:
@@ -105,25 +51,37 @@ def effort_for(problem: Problem, size: int) -> int | None:
     return 1 if size in QUICK_SIZES and problem.objective.cost < QUICK_COST else None
 
 
-def _run(problem: Problem, course: Bundle, constants: Constants, size: int, nit: int) -> Bundle:
-    """Go on until the solve ends, or has `nit` iterations. This uses up the course."""
-    effort, pace, attend = effort_for(problem, size), Pace(), None
-    program = cache.program(_spell, course, problem, constants, effort=effort, donate=1)
+def _run(problem: Problem, carry: Bundle, constants: Constants, size: int, nit: int) -> Bundle:
+    effort = effort_for(problem, size)
+    evaluate = cache.program(_evaluate, carry, problem, constants, effort=effort, donate=1)
+    check = Checks(problem, constants, effort)
 
-    def spell(budget: np.int32) -> tuple[Bundle, list[bool]]:
-        after, flags = program(course, problem, constants, np.array([nit, budget], np.int32))
-        return after, np.asarray(flags).tolist()
+    def chunk(carry: Bundle, evaluations: np.int32) -> tuple[Bundle, bool]:
+        while True:
+            limits = np.array([nit, evaluations], np.int32)
+            carry, flags = evaluate(carry, problem, constants, limits)
+            due, going = np.asarray(flags)
+            if not due:
+                return carry, going
+            carry = check(carry)
 
-    while True:
-        budget = pace.budget
-        course, (due, going) = pace.timed(spell)
-        if due:
-            if attend is None:
-                attend = Attendant(problem, course, constants, effort)
-            course = attend(course)
-            pace.budget = budget  # a spell that a check cut short says nothing of the pace
-        elif not going:
-            return course
+    return chunks.run(chunk, carry)
+
+
+class Checks:
+    """`checks.take_turn` on a carry, which it uses up. It keeps the findings between turns."""
+
+    def __init__(self, problem: Problem, constants: Constants, effort: int | None) -> None:
+        self._fixed, self._effort = (problem.outline(), constants), effort
+        self._findings: Bundle | None = None
+
+    def __call__(self, carry: Bundle) -> Bundle:
+        if self._findings is None:
+            self._findings = cache.call(_blank_findings, carry, effort=0)
+            operands = carry, self._findings, *self._fixed
+            self._program = cache.program(_check, *operands, effort=self._effort, donate=2)
+        carry, self._findings = self._program(carry, self._findings, *self._fixed)
+        return carry
 
 
 @kernel.whole_program
@@ -138,36 +96,31 @@ def _pack(state: State) -> Bundle:
 
 
 @kernel.whole_program
-def _unpack(course: Bundle) -> State:
-    return course.open()[0]
-
-
-@kernel.whole_program
-def _result(course: Bundle, constants: Constants) -> Result:
-    return outcome.result(course.open()[0].within(constants))
-
-
-@kernel.whole_program
-def _findings(course: Bundle) -> Bundle:
-    return Bundle.of(audit.begin(course.open()[0]))
-
-
-@kernel.whole_program
-def _spell(
-    course: Bundle, problem: Problem, constants: Constants, limits: Array
+def _evaluate(
+    carry: Bundle, problem: Problem, constants: Constants, limits: Array
 ) -> tuple[Bundle, Array]:
-    (state, probe), (nit, budget) = course.open(), limits
-    state, probe, due = driver.spell(
-        problem, state.within(constants), probe, nit, state.nfev + budget
+    (state, probe), (nit, evaluations) = carry.open(), limits
+    state, probe, due = driver.evaluate_until_pause(
+        problem, state.within(constants), probe, nit, state.nfev + evaluations
     )
     going = driver.is_going(state, nit, driver.NEVER)
     return Bundle.of((state.bare(), probe)), jnp.stack([due, going])
 
 
 @kernel.whole_program
-def _attend(
-    course: Bundle, findings: Bundle, problem: Problem, constants: Constants
+def _blank_findings(carry: Bundle) -> Bundle:
+    return Bundle.of(checks.blank_findings(carry.open()[0]))
+
+
+@kernel.whole_program
+def _check(
+    carry: Bundle, findings: Bundle, problem: Problem, constants: Constants
 ) -> tuple[Bundle, Bundle]:
-    state, probe = course.open()
-    state, probe, found = checks.attend(problem, state.within(constants), probe, findings.open())
+    state, probe = carry.open()
+    state, probe, found = checks.take_turn(problem, state.within(constants), probe, findings.open())
     return Bundle.of((state, probe)), Bundle.of(found)
+
+
+@kernel.whole_program
+def _result(carry: Bundle, constants: Constants) -> Result:
+    return outcome.result(carry.open()[0].within(constants))

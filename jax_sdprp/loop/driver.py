@@ -1,16 +1,32 @@
-"""Running a solve inside a trace: spells of the hot loop, and between them the rare checks."""
+"""A solve inside a trace. The other drivers are made of these same pieces.
 
+    while the solve is running, or a check is due:      # `_run`
+        while a point is wanted:                        # `evaluate_until_pause`
+            evaluate the objective there                # its only call, so it is compiled once
+            take a pass, or keep it for the check       # `take_in`
+        if a check is due, give it a turn               # `stopping/checks.py`
+
+With an explicit `tol` there are no checks, the probe is None, and only the inner loop is left.
+"""
+
+import dataclasses
+import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jax_sdprp.box import Point
 from jax_sdprp.compiling import cache, kernel
 from jax_sdprp.loop import control, core
 from jax_sdprp.problem.inputs import Problem, Start
+from jax_sdprp.problem.objective import Evaluation
 from jax_sdprp.result import Result
-from jax_sdprp.state import Probe, State
-from jax_sdprp.stopping import audit, checks, outcome, rule
+from jax_sdprp.state import State
+from jax_sdprp.stopping import checks, outcome, rule
+from jax_sdprp.stopping.probes import Findings, Probe
+from jax_sdprp.vector import Vector
 
 NEVER = 2**31 - 1
 
@@ -33,34 +49,30 @@ def resume(problem: Problem, state: State, nit: Any = NEVER, nfev: Any = NEVER) 
 
 def _run(problem: Problem, state: State, nit: Any, nfev: Any) -> State:
     if state.audit is None:
-        return spell(problem, state, None, nit, nfev)[0].bare()
+        return evaluate_until_pause(problem, state, None, nit, nfev)[0].bare()
 
-    def attend(state: State, *rest: Any) -> control.Carry:
-        # Without the objective, this is traced once for all the problems of a shape.
-        return cache.call(checks.attend, problem.outline(), state, *rest)
+    # Without the objective, this is traced once for all the problems of a shape.
+    check = functools.partial(cache.call, checks.take_turn, problem.outline())
 
-    def turn(state: State, probe: Probe, findings: audit.Findings, _: Array) -> control.Carry:
+    def body(state: State, probe: Probe, findings: Findings, _: Array) -> control.Carry:
         # Lanes in lockstep share their checks: while some probe, the others wait.
         pause = jnp.where(control.in_any_lane(probe.wanted), 0, nfev)
-        state, probe, due = spell(problem, state, probe, nit, pause)
+        state, probe, due = evaluate_until_pause(problem, state, probe, nit, pause)
         again = due | is_going(state, nit, nfev)
-        return *control.at_most_once(due, attend, state, probe, findings), again
+        return *control.run_if(due, check, state, probe, findings), again
 
-    first = state, Probe.blank(state), audit.begin(state), jnp.ones_like(state.restarting)
-    return control.repeat(lambda *carry: carry[-1], turn, *first)[0].bare()
+    first = state, Probe.blank(state), checks.blank_findings(state), jnp.ones_like(state.done)
+    return control.while_loop(lambda *carry: carry[-1], body, *first)[0].bare()
 
 
 def is_going(state: State, nit: Any, nfev: Any) -> Array:
     return ~state.done & ((state.nit < nit) | state.restarting) & (state.nfev < nfev)
 
 
-def spell(
+def evaluate_until_pause(
     problem: Problem, state: State, probe: Any, nit: Any, nfev: Any
 ) -> tuple[State, Any, Array]:
-    """The hot loop, which holds the one call of the objective; and whether a check is due after it.
-
-    It evaluates the probe, if that is wanted. If not, it runs until the solve ends or pauses.
-    """
+    """Evaluate the probe if one is wanted, or else search. Also says whether a check is due."""
 
     def going(state: State, probe: Probe | None) -> Array:
         if probe is None or state.audit is None:
@@ -68,9 +80,43 @@ def spell(
         return probe.wanted | (is_going(state, nit, nfev) & ~state.audit.due)
 
     def evaluate(state: State, probe: Probe | None) -> control.Carry:
-        x = core.trial_point(state, probe)
-        return core.advance(problem, state, probe, x, problem.objective(x))
+        x = next_point(state, probe)
+        return take_in(problem, state, probe, x, problem.objective(x))
 
-    state, probe = control.repeat(going, evaluate, state, probe)
-    state, due = rule.after_spell(state, probe, problem.method, problem.objective.eps)
-    return state, probe, due
+    state, probe = control.while_loop(going, evaluate, state, probe)
+    state = rule.at_pause(problem, state)
+    return state, probe, checks.is_due(problem, state, probe)
+
+
+def next_point(state: State, probe: Probe | None) -> Vector:
+    """Where the objective is wanted: at the probe, or at the line search's trial point."""
+    step = state.direction * state.step_size
+    return state.box.move(state.x, step if probe is None else probe.step.where(probe.wanted, step))
+
+
+def take_in(
+    problem: Problem, state: State, probe: Probe | None, x: Vector, evaluation: Evaluation
+) -> tuple[State, Probe | None]:
+    """Count the evaluation at x, and take a pass with it; or, if it is the probe's, keep it."""
+    # The paper's method spares the gradient where the value alone rejects a trial.
+    wanted = evaluation.has_gradient or problem.method.wants_gradient(
+        state.line, state.f, evaluation.f
+    )
+    if wanted is True:
+        g = evaluation.gradient()
+    else:
+        wanted = wanted | state.restarting | (probe is not None and probe.wanted)
+        g = jax.lax.cond(wanted, evaluation.gradient, lambda: x.full(0))
+    state = state.replace(nfev=state.nfev + 1, njev=state.njev + jnp.int32(wanted))
+    new = Point(x, evaluation.f, g, evaluation.aux)
+
+    outline = dataclasses.replace(problem.outline(), precondition=problem.precondition)
+    after = cache.call(_pass, outline, state, new, probe and probe.wanted).within(state.constants)
+    return after, probe and probe._replace(wanted=jnp.zeros_like(probe.wanted), f=new.f, g=g)
+
+
+def _pass(problem: Problem, state: State, new: Point, probing: Array | None) -> State:
+    if probing is None:
+        return core.take_pass(problem, state, new).bare()
+    take_pass = functools.partial(core.take_pass, problem)
+    return control.pass_unless(probing, take_pass, state, new).bare()

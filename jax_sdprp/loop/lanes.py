@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jax_sdprp.compiling import cache, cores, kernel
-from jax_sdprp.loop import core, direct, driver
+from jax_sdprp.loop import chunks, core, driver
 from jax_sdprp.problem.inputs import Problem, Start
 from jax_sdprp.problem.queue import Queue
 from jax_sdprp.result import Result
@@ -48,22 +48,16 @@ def solve_all(queue: Queue, plan: Lanes) -> Result:
 
 
 def solve_directly(queue: Queue, size: int, plan: Lanes) -> Result:
-    """In short spells, as in `direct`, and with a thread for each `plan.problems` of the `size`."""
+    """From Python: in chunks, and with a thread for each `plan.problems` of the `size`."""
     firsts = [min(first, size - plan.problems) for first in range(0, size, plan.problems)]
     blanks = [cache.call(_blank, queue, plan, effort=0) for _ in firsts]
     program = cores.compiled(_rounds, blanks[0], queue, plan, np.int32(0), np.int32(0))
 
     def share(number: int, interrupted: threading.Event) -> Result:
-        running, pace, first = blanks.pop(), direct.Pace(), np.int32(firsts[number])
+        def chunk(running: _Running, rounds: np.int32) -> tuple[_Running, Array]:
+            return program(running, queue, plan, np.int32(firsts[number]), rounds)
 
-        def spell(budget: np.int32) -> tuple[_Running, bool]:
-            after, unfinished = program(running, queue, plan, first, budget)
-            return after, bool(np.asarray(unfinished))
-
-        unfinished = True
-        while unfinished and not interrupted.is_set():
-            running, unfinished = pace.timed(spell)
-        return running.results
+        return chunks.run(chunk, blanks.pop(), interrupted).results
 
     return cores.join(cores.in_threads(share, len(firsts)), size)
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jax_sdprp.compiling import cache, keys
-from jax_sdprp.loop import control, core, direct, driver
+from jax_sdprp.loop import chunks, control, core, direct, driver
 from jax_sdprp.loop.progress import Bar, next_report
 from jax_sdprp.problem.inputs import Problem, Start
 from jax_sdprp.problem.packing import Packing
@@ -47,19 +47,13 @@ def solve(problem: Problem, start: Start, observers: Observers) -> Result:
 
 
 def solve_directly(problem: Problem, start: Start, observers: Observers) -> Result:
-    """The same from Python, in short spells."""
+    """The same from Python, in chunks."""
     if not observers:
         return direct.solve(problem, start)
     carry, constants = cache.call(_begin, problem, start, observers, effort=0)
-    effort, pace, done = direct.effort_for(problem, start.x0.size), direct.Pace(), False
+    effort = direct.effort_for(problem, start.x0.size)
     program = cache.program(_watch, carry, problem, constants, observers, effort=effort, donate=1)
-
-    def spell(budget: np.int32) -> tuple[Any, bool]:
-        after, ended = program(carry, problem, constants, observers, budget)
-        return after, bool(ended)
-
-    while not done:
-        carry, done = pace.timed(spell)
+    carry = chunks.run(lambda old, nit: program(old, problem, constants, observers, nit), carry)
     return cache.call(_result, carry, constants, effort=0)
 
 
@@ -73,10 +67,13 @@ def _begin(problem: Problem, start: Start, observers: Observers) -> tuple[Any, C
 def _watch(
     carry: Any, problem: Problem, constants: Constants, observers: Observers, budget: Any
 ) -> tuple[Any, Array]:
-    """Take at most `budget` iterations, and say whether the solve has ended."""
+    """Take at most `budget` iterations, and say whether the solve goes on."""
     callback, bar, first = observers.callback, Bar(), carry[0].within(constants)
     every_step = observers.history is not None or callback is not None
     last = first.nit + jnp.minimum(budget, driver.NEVER - first.nit)
+
+    def going(state: State, _: _Watched) -> Array:
+        return ~state.done & (state.nit < last)
 
     def body(old: State, watched: _Watched) -> control.Carry:
         report, history = watched
@@ -94,8 +91,8 @@ def _watch(
             report = jnp.where(due, next_report(new.nit, new.x.size), report)
         return new, _Watched(report, history)
 
-    state, watched = control.repeat(lambda s, _: ~s.done & (s.nit < last), body, first, carry[1])
-    return (state.bare(), watched), state.done
+    state, watched = control.while_loop(going, body, first, carry[1])
+    return (state.bare(), watched), ~state.done
 
 
 def _result(carry: Any, constants: Constants) -> Result:

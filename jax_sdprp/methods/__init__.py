@@ -7,7 +7,7 @@ from jax_sdprp.methods.conjugate import Conjugate
 from jax_sdprp.methods.memory import LimitedMemory
 from jax_sdprp.methods.paper import Backtracking, PaperSDPRP
 from jax_sdprp.methods.projected import SDPRP, Projected, pairs_for
-from jax_sdprp.methods.scaling import Given, Learnt
+from jax_sdprp.methods.scaling import DiagonalScaling, Preconditioner
 from jax_sdprp.vector import PyTree, Vector
 
 __all__ = ["SDPRP", "PaperSDPRP", "build", "choice_of", "pairs_for", "pairs_in"]
@@ -22,7 +22,7 @@ def build(
     if isinstance(choice, PaperSDPRP):
         return Backtracking(choice)
     count = int(choice.memory)
-    scaling = Learnt(count) if precondition is None else Given(precondition)
+    scaling = DiagonalScaling(count) if precondition is None else Preconditioner(precondition)
     return Projected(LimitedMemory(count, scaling) if count else Conjugate(scaling), eps)
 
 

@@ -27,19 +27,20 @@ class Trial(NamedTuple):
 
     f: Array
     finite: Array  # whether the value and the gradient g⁺ are
-    predicted: Array  # g·Δ
-    achieved: Array  # g⁺·Δ
-    interior: Array  # g⁺·Δ over the variables that no bound has stopped
+    start_slope: Array  # g·Δ
+    end_slope: Array  # g⁺·Δ
+    path_slope: Array  # g⁺·Δ over the variables that no bound has stopped
     curvature: Array  # Δ·(g⁺ - g) over the variables that are free at the trial
-    stride: Array  # the largest change in a variable, relative to its size
-    nominal: Array  # the same, if no size is below the box's unit
+    relative_step: Array  # the largest change in a variable, over its size
+    typical_step: Array  # the same, with no size below `Box.typical_size`
 
 
 class Step(NamedTuple):
     """A trial, as if it were accepted.
 
-    If it is not `taken`, all that is made of it is dropped, but for the vectors in the method's own
-    state: to keep a second copy of those would cost too much, so the method leaves them fit to use.
+    On a CPU it always is. An accelerator has no branch, so it also computes a direction from a
+    trial that is not `taken`, and drops it. But to keep a second copy of the vectors in a method's
+    state would cost too much, so the method must then leave those fit to use.
     """
 
     taken: Array
@@ -69,13 +70,13 @@ class Method(Protocol):
         """Whether a trial with this value needs its gradient."""
 
     def accepts(self, line: Line, f: Array, trial: Trial) -> tuple[Array, PyTree]:
-        """Whether to accept a trial, and findings for one of the next two."""
+        """Whether to accept a trial, and a verdict for one of the next two functions."""
 
-    def next_direction(self, line: Line, findings: PyTree, step: Step, box: Box) -> Line:
+    def next_direction(self, line: Line, verdict: PyTree, step: Step, box: Box) -> Line:
         """The line from an accepted point."""
 
     def next_step_size(
-        self, line: Line, findings: PyTree, x: Vector, box: Box
+        self, line: Line, verdict: PyTree, x: Vector, box: Box
     ) -> tuple[Line, Array]:
         """After a rejected trial: the line with the next, and whether the search has failed."""
 
@@ -88,8 +89,7 @@ class Move(NamedTuple):
 
     step: Step
     line: Line  # that was searched
-    free: Vector  # the free set at the new point
-    unit: Vector  # the size to assume for a variable that has none
-    first_step: Array  # its length after a restart, relative to the variables' sizes
-    bend: Array  # the curvature at the end of the step, over its mean along it
+    typical_size: Vector  # to assume for a variable that has no size
+    first_step: Array  # the length of the step after a restart, relative to the variables' sizes
+    biggs: Array  # the curvature at the end of the step, over its mean along it
     eps: float

@@ -8,7 +8,7 @@ from jax import Array
 
 from jax_sdprp.methods.base import Move
 from jax_sdprp.methods.line_search import Wolfe
-from jax_sdprp.methods.scaling import Diagonal, Given, Learnt, Operator, Pair
+from jax_sdprp.methods.scaling import Diagonal, DiagonalScaling, Operator, Pair, Preconditioner
 from jax_sdprp.methods.three_term import three_term
 from jax_sdprp.vector import Vector, divide, reduce
 
@@ -23,7 +23,7 @@ class _Scales(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Conjugate:
-    scaling: Learnt | Given
+    scaling: DiagonalScaling | Preconditioner
 
     def wolfe(self, eps: float) -> Wolfe:
         return Wolfe(downhill=0.2, uphill=0.2)  # conjugacy needs a close search
@@ -32,9 +32,9 @@ class Conjugate:
         return _Scales(Diagonal.blank(x, dtype), jnp.ones((), dtype), jnp.zeros((), dtype))
 
     def direction(self, scales: _Scales, move: Move) -> tuple[Vector, _Scales]:
-        if isinstance(self.scaling, Given):
-            return _preconditioned(self.scaling.precondition, scales, move)
-        step, free = move.step, move.free
+        if isinstance(self.scaling, Preconditioner):
+            return _preconditioned(self.scaling.apply, scales, move)
+        step, free = move.step, move.step.free
         diagonal, h, first = self.scaling.update(scales.diagonal, Pair.of(move), move)
         g, g_old, s = (v.where(free) for v in (step.new.g, step.old.g, step.new.x - step.old.x))
         hg, hy = h(g), h(g - g_old)
@@ -46,13 +46,13 @@ class Conjugate:
 
 def _preconditioned(precondition: Operator, scales: _Scales, move: Move) -> tuple[Vector, _Scales]:
     """With an H whose scale means nothing, and which never changes."""
-    step, s, free = move.step, move.line.direction, move.free
+    step, s, free = move.step, move.line.direction, move.step.free
     g, g_old, unit = step.new.g, step.old.g, jnp.where(step.restart, 0, scales.unit)
     mg, mg_old = precondition(g.where(free)), precondition(g_old.where(free))
 
     # Masking the products, and not the vectors, spares XLA from storing masked copies.
     products = [g * unit * mg, g * unit * mg_old, g * unit * s, g_old * unit * mg_old]
-    peaks = g, mg, step.new.x.where(step.size > 0, move.unit)
+    peaks = g, mg, step.new.x.where(step.size > 0, move.typical_size)
     g_mg, g_mg_old, g_s, old_old, g_peak, mg_peak, size = reduce(
         unit.dtype, [v.where(free) for v in products], [abs(v).where(free) for v in peaks]
     )
@@ -60,7 +60,7 @@ def _preconditioned(precondition: Operator, scales: _Scales, move: Move) -> tupl
 
     # Aim for the decrease that the last step predicted.
     last = move.line.step_size * scales.stretch
-    stretch = jnp.minimum(divide(-step.trial.predicted * unit, g_mg), MAX_STRETCH * last)
+    stretch = jnp.minimum(divide(-step.trial.start_slope * unit, g_mg), MAX_STRETCH * last)
     conjugate = ~step.restart & (stretch > 0) & (g_my > 0)
     stretch = jnp.where(
         stretch > 0, stretch, divide(move.first_step * jnp.where(size > 0, size, 1), mg_peak)

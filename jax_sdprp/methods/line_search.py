@@ -1,11 +1,15 @@
-"""A line search along the projected path clip(x + t·d), one trial at a time.
+"""A Wolfe line search on the projected path φ(t) = f(clip(x + t·d)), one trial at a time.
+
+It follows Nocedal and Wright's Algorithms 3.5 and 3.6: extrapolate until a step is too long, then
+narrow the bracket by cubic interpolation. `accepts` judges a trial. After that, `rejected` gives
+the next step size, or `accepted` starts the next search.
 
 Directions arrive scaled so that the first trial is t = 1. Slopes then have the units of f, and
 overflow only where f does.
 
 Projection is a trap if f is singular on a bound, as x - log x is at 0: a variable that lands there
-has to climb out through many orders of magnitude. Such a bound is a wall. When a trial meets one,
-or is not finite, the search leaves the path for the chord to that trial, clear of the bounds.
+has to climb out through many orders of magnitude. So when a trial meets such a bound, or is not
+finite, the search leaves the path for the straight line to that trial, clear of the bounds.
 """
 
 from typing import Any, NamedTuple
@@ -14,66 +18,54 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_sdprp.methods.base import Trial
+from jax_sdprp.methods.rounding import Rounding
 from jax_sdprp.vector import divide, select
 
-ARMIJO = 1e-4  # the usual fraction of the predicted decrease that a trial must achieve
+ARMIJO = 1e-4  # the usual c₁
 APPROXIMATE_WOLFE = 0.8  # Hager and Zhang's 1 - 2δ with δ = 0.1
 WAIVE_AFTER = 8  # trials after which any decrease will do: the minimum may lie on a kink
 MAX_TRIALS = 30
-MAX_GROWTH = 100.0  # these three limit each new step size; chosen on the CUTEst benchmark
-MIN_GROWTH = 1.1
-MARGIN = 0.02
-WALL = 10.0  # bounds that push back this many times harder than the step gains are a wall
-BEFORE_WALL = 0.75  # how far along the chord to a wall the next trial goes
+MIN_GROWTH, MAX_GROWTH = 1.1, 100.0  # of an extrapolated step size; chosen on CUTEst, as was
+MARGIN = 0.02  # this share of the bracket, by which an interpolated one stays clear of its ends
+SINGULAR = 10.0  # bounds that push back this many times harder than the step gains are singular
+BEFORE_SINGULAR = 0.75  # how far along the line to such a trial the next one goes
 BEFORE_EDGE = 0.1  # and how far after that, while the far end is not finite
 TINY_STEP = 0.6  # a step of eps to this power cannot change a smooth f by more than its slope says
-SHORT_STRIDE = 1e-2  # nor can one this short beside x, unless the slope is wrong
-MAX_NOISE_ULPS = 500  # no rise in f is put down to rounding if it is over this many times eps·|f|
-MAX_NOISE_SHARE = 0.1  # plus this fraction of the fall since the start
-MAX_BEND = 10.0  # the most that values of f may change the curvature that the gradients show
+SHORT_STEP = 1e-2  # nor can a relative step this short, unless the slope is wrong
+MAX_BIGGS = 10.0  # the most that values of f may change the curvature that the gradients show
 
 
 class Wolfe(NamedTuple):
-    """How steep the path may still be at an accepted trial, as fractions of its first slope."""
+    """c₂ of the curvature condition: how steep the path may still be, beside its first slope."""
 
     downhill: float
-    uphill: float | None
+    uphill: float | None  # None for the weak condition
 
 
 class Sample(NamedTuple):
-    """The path at one step size."""
-
     t: Array
-    f: Array
-    slope: Array
-
-
-class Rounding(NamedTuple):
-    """What is known about the rounding error in f. It outlives each search."""
-
-    first: Array  # f at the start
-    best: Array  # the least f accepted
-    noise: Array  # the largest change in f that no slope explains
+    f: Array  # φ(t); infinite at a singular bound
+    slope: Array  # φ′(t)
 
 
 class Search(NamedTuple):
     short: Sample  # the longest step known to be too short; t = 0 at first
     long: Sample  # the shortest step known to be too long; t = 0 until there is one
-    trials: Array
+    trials: Array  # rejected so far
     rounding: Rounding
 
 
-class Findings(NamedTuple):
+class Verdict(NamedTuple):
     """What one trial showed."""
 
     sample: Sample
-    predicted: Array  # g·Δ
-    decreased: Array
-    moved: Array
-    wall: Array  # whether the search moves to the chord to this trial
-    origin: Array  # f at t = 0
-    slack: Array
-    noise: Array
+    start_f: Array  # φ(0)
+    start_slope: Array  # g·Δ
+    decreased: Array  # whether f fell enough
+    moved: Array  # whether the step was long enough to change anything
+    singular: Array  # whether the search leaves the path for the line to this trial
+    slack: Array  # the change in f that rounding may explain
+    noise: Array  # `Rounding.noise`, with this trial's
 
 
 def begin(f: Array, rounding: Rounding) -> Search:
@@ -82,108 +74,104 @@ def begin(f: Array, rounding: Rounding) -> Search:
 
 
 def init(dtype: Any) -> Search:
-    infinity = jnp.full((), jnp.inf, dtype)
-    return begin(jnp.zeros((), dtype), Rounding(infinity, infinity, jnp.zeros((), dtype)))
-
-
-def resolution(f: Array, eps: float) -> Array:
-    """The change in f that rounding is assumed to hide: 24 ulps in float32, 1,350 in float64."""
-    return eps**0.8 * jnp.abs(f)
+    zero, infinity = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype)
+    return begin(zero, Rounding(infinity, infinity, zero))
 
 
 def accepts(
     search: Search, t: Array, f: Array, trial: Trial, wolfe: Wolfe, eps: float
-) -> tuple[Array, Findings]:
+) -> tuple[Array, Verdict]:
     """Whether to accept the trial at step size t, from a point with value f."""
-    _, finite, predicted, achieved, interior, _, stride, nominal = trial
-    first, best, noise = search.rounding
-    change, explained = jnp.abs(trial.f - f), jnp.maximum(abs(predicted), abs(achieved))
+    slope, change, waived = trial.start_slope, trial.f - f, search.trials >= WAIVE_AFTER
+    noise = jnp.maximum(search.rounding.noise, _noise_shown(search, t, f, trial, eps))
+    best = jnp.minimum(search.rounding.best, f)
+    slack = Rounding(search.rounding.first, best, noise).slack(eps)
 
-    # Noise is a change in f that the slopes do not explain, and that does not shrink with the
-    # step. The change that a wrong gradient leaves unexplained does.
-    persists = change * search.long.t > 4 * t * jnp.abs(search.long.f - f)
-    short = (nominal <= eps**TINY_STEP) | ((stride <= SHORT_STRIDE) & persists)
-    noisy = finite & short & (change > 4 * explained) & (achieved != 0)
-    noise = jnp.maximum(noise, jnp.where(noisy, change, 0))
-    best = jnp.minimum(best, f)
-    # The cap keeps every iterate below the start, even if a jump in f was taken for noise.
-    cap = MAX_NOISE_ULPS * eps * jnp.abs(best) + MAX_NOISE_SHARE * (first - best)
-    slack = jnp.minimum(jnp.maximum(resolution(best, eps), 4 * noise), cap)
+    # Sufficient decrease (eq. 3.6a). A fall within rounding proves nothing, so then the slope
+    # decides, by the approximate Wolfe condition of Hager and Zhang (2005).
+    armijo = (change <= ARMIJO * slope) & ((jnp.abs(change) > slack) | waived)
+    approximate = (trial.f <= best + slack) & (trial.end_slope <= -APPROXIMATE_WOLFE * slope)
 
-    # A fall within rounding proves nothing, so then the slope decides.
-    armijo = (trial.f - f <= ARMIJO * predicted) & (
-        (change > slack) | (search.trials >= WAIVE_AFTER)
-    )
-    hidden = (trial.f <= best + slack) & (achieved <= -APPROXIMATE_WOLFE * predicted)
-    level = wolfe.downhill * predicted <= interior
+    # The curvature condition: weak (eq. 3.6b) or strong (eq. 3.7b).
+    curvature = wolfe.downhill * slope <= trial.path_slope
     if wolfe.uphill is not None:
-        level &= interior <= -wolfe.uphill * predicted
-    moved = ~finite | (explained > 0) | (change > 0)
+        curvature &= trial.path_slope <= -wolfe.uphill * slope
 
-    # A wall counts as infinitely high. Beside one the path need not level out, so any fall will do.
-    hemmed_in = search.long.f == jnp.inf
-    repelled = ~finite | (achieved - interior > -WALL * predicted)
-    wall = ~hemmed_in & (predicted < 0) & repelled
-    usable = finite & ~wall
+    # A singular bound counts as infinitely high. Before one the path need not level out.
+    before_singular = search.long.f == jnp.inf
+    repelled = trial.end_slope - trial.path_slope > -SINGULAR * slope
+    singular = ~before_singular & (slope < 0) & (~trial.finite | repelled)
+    usable = trial.finite & ~singular
+
+    decreased = usable & (slope < 0) & (armijo | approximate)
+    accept = decreased & (curvature | before_singular | waived)
     sample = Sample(
-        t, jnp.where(usable, trial.f, jnp.inf), jnp.where(usable, divide(interior, t), 0)
+        t, jnp.where(usable, trial.f, jnp.inf), jnp.where(usable, divide(trial.path_slope, t), 0)
     )
-    decreased = usable & (predicted < 0) & (armijo | hidden)
-    accept = decreased & (level | hemmed_in | (search.trials >= WAIVE_AFTER))
-    return accept, Findings(sample, predicted, decreased, moved, wall, f, slack, noise)
+    moved = ~trial.finite | (slope != 0) | (trial.end_slope != 0) | (change != 0)
+    return accept, Verdict(sample, f, slope, decreased, moved, singular, slack, noise)
 
 
-def bend(trial: Trial, findings: Findings) -> Array:
-    """The curvature at the end of a step over its mean, by the cubic through both ends (Biggs)."""
-    fall = findings.origin - trial.f
-    excess = divide(2 * fall + trial.achieved + trial.predicted, trial.achieved - trial.predicted)
-    shows = (fall > 1e3 * findings.slack) & (trial.stride > SHORT_STRIDE**2)
-    return jnp.where(shows, jnp.clip(1 + 3 * excess, 1 / MAX_BEND, MAX_BEND), 1)
+def _noise_shown(search: Search, t: Array, f: Array, trial: Trial, eps: float) -> Array:
+    """A change in f that the slopes do not explain, and that does not shrink with the step.
+
+    The change that a wrong gradient leaves unexplained does shrink.
+    """
+    change = jnp.abs(trial.f - f)
+    unexplained = change > 4 * jnp.maximum(abs(trial.start_slope), abs(trial.end_slope))
+    persists = change * search.long.t > 4 * t * jnp.abs(search.long.f - f)
+    short = (trial.typical_step <= eps**TINY_STEP) | (
+        (trial.relative_step <= SHORT_STEP) & persists
+    )
+    noisy = trial.finite & short & unexplained & (trial.end_slope != 0)
+    return jnp.where(noisy, change, 0)
 
 
-def accepted(search: Search, findings: Findings, f: Array, restart: Array) -> Search:
+def accepted(search: Search, verdict: Verdict, f: Array, restart: Array) -> Search:
     """The search that follows an accepted trial with value f."""
-    first, best, noise = search.rounding
-    first, best = select(jnp.isfinite(first), (first, jnp.minimum(best, f)), (f, f))
-    noise = jnp.where(restart, noise, findings.noise)
-    # Noise seen at a much larger f says nothing about the noise here.
-    noise = jnp.where(findings.origin - f > 100 * noise, 0, noise)
-    return begin(f, Rounding(first, best, noise))
+    noise = jnp.where(restart, search.rounding.noise, verdict.noise)
+    return begin(f, search.rounding._replace(noise=noise).after_step(verdict.start_f, f))
 
 
-def rejected(search: Search, findings: Findings) -> tuple[Array, Search, Array]:
-    """The next step size, the narrowed search, and whether it has failed."""
-    sample, trials = findings.sample, search.trials + 1
-    last = select(findings.wall, begin(findings.origin, search.rounding).short, search.short)
-    mean_slope = jnp.where(findings.predicted < 0, divide(findings.predicted, sample.t), last.slope)
-    last = last._replace(slope=jnp.where(last.t > 0, last.slope, mean_slope))
-    too_short = findings.decreased & (sample.slope < 0) & (sample.f <= last.f + findings.slack)
-    short = select(too_short, sample, last)
-    long = select(too_short | ~findings.moved, search.long, sample)
-    # A step was not too long if only noise made it seem so.
-    bracketed = (long.t > 0) & ~(
-        too_short & (long.slope < 0) & (long.f <= sample.f + findings.slack)
+def rejected(search: Search, verdict: Verdict) -> tuple[Array, Search, Array]:
+    """The next step size, the search with this trial in it, and whether it has failed."""
+    sample, trials = verdict.sample, search.trials + 1
+
+    # The short end so far. On a new line that is the origin, whose slope is the trial's g·Δ / t.
+    last = select(verdict.singular, begin(verdict.start_f, search.rounding).short, search.short)
+    at_origin = (last.t == 0) & (verdict.start_slope < 0)
+    last = last._replace(
+        slope=jnp.where(at_origin, divide(verdict.start_slope, sample.t), last.slope)
     )
+
+    # The trial becomes one end of the bracket. A step was not too long if only noise said so.
+    too_short = verdict.decreased & (sample.slope < 0) & (sample.f <= last.f + verdict.slack)
+    short = select(too_short, sample, last)
+    long = select(too_short | ~verdict.moved, search.long, sample)
+    misjudged = too_short & (long.slope < 0) & (long.f <= sample.f + verdict.slack)
+    bracketed = (long.t > 0) & ~misjudged
     long = long._replace(t=jnp.where(bracketed, long.t, 0))
 
     left, right = select(bracketed, (short, long), (last, sample))
-    width = right.t - left.t
-    fraction = _minimiser(left, right, findings.slack)
-    # If trial after trial is too long, f is far from a cubic. So shrink ever faster.
-    hurried = bracketed & (short.t == 0) & (trials > 1)
-    ceiling = jnp.exp2(-search.trials.astype(width.dtype))
-    fraction = jnp.where(hurried, jnp.minimum(fraction, ceiling), fraction)
-    fraction = jnp.where(findings.wall, BEFORE_WALL, fraction)
-    inside = left.t + width * jnp.clip(fraction, MARGIN, 1 - MARGIN)
-    inside = jnp.where((trials >= WAIVE_AFTER) & (short.t > 0), short.t, inside)
-    beyond = jnp.where(findings.moved & (fraction > 1), left.t + width * fraction, jnp.inf)
+    width, fraction = right.t - left.t, _minimiser(left, right, verdict.slack)
+
+    # Without a bracket, extrapolate.
+    beyond = jnp.where(verdict.moved & (fraction > 1), left.t + width * fraction, jnp.inf)
     beyond = jnp.clip(beyond, MIN_GROWTH * sample.t, MAX_GROWTH * sample.t)
 
-    step_size = jnp.where(bracketed, inside, beyond)
+    # With one, interpolate. If trial after trial is too long, f is far from a cubic, so shrink ever
+    # faster. Once the curvature condition is waived, go back to the step that decreased f.
+    all_too_long = (short.t == 0) & (trials > 1)
+    ceiling = jnp.exp2(-search.trials.astype(width.dtype))
+    fraction = jnp.where(all_too_long, jnp.minimum(fraction, ceiling), fraction)
+    fraction = jnp.where(verdict.singular, BEFORE_SINGULAR, fraction)
+    inside = left.t + width * jnp.clip(fraction, MARGIN, 1 - MARGIN)
+    inside = jnp.where((trials >= WAIVE_AFTER) & (short.t > 0), short.t, inside)
+
     overflows = ~bracketed & ~jnp.isfinite(MAX_GROWTH * sample.t)
-    failed = (trials >= MAX_TRIALS) | (bracketed & ~findings.moved) | overflows
-    rounding = search.rounding._replace(noise=findings.noise)
-    return step_size, Search(short, long, trials, rounding), failed
+    failed = (trials >= MAX_TRIALS) | (bracketed & ~verdict.moved) | overflows
+    rounding = search.rounding._replace(noise=verdict.noise)
+    return jnp.where(bracketed, inside, beyond), Search(short, long, trials, rounding), failed
 
 
 def _minimiser(left: Sample, right: Sample, slack: Array) -> Array:
@@ -191,17 +179,29 @@ def _minimiser(left: Sample, right: Sample, slack: Array) -> Array:
     width = right.t - left.t
     finite = jnp.isfinite(right.f)
     rise = jnp.where(finite, right.f - left.f, 0)
+    # The two slopes and the rise over an interval of 1, scaled so that no square overflows.
     scale = divide(1, jnp.abs(rise) + width * (jnp.abs(left.slope) + jnp.abs(right.slope)))
     a, b, r = left.slope * width * scale, right.slope * width * scale, rise * scale
 
     secant = divide(-a, b - a, 0.5)
-    quadratic = divide(-a, 2 * (r - a), 0.5)
-    theta = a + b - 3 * r  # the cubic's minimiser: Nocedal and Wright, eq. 3.59
-    gamma = jnp.sqrt(jnp.maximum(theta**2 - a * b, 0))
-    cubic = jnp.where(gamma > 0, divide(gamma + theta - a, b - a + 2 * gamma, secant), secant)
+    quadratic = divide(-a, 2 * (r - a), 0.5)  # eq. 3.58
+    d1 = a + b - 3 * r  # eq. 3.59
+    d2 = jnp.sqrt(jnp.maximum(d1**2 - a * b, 0))
+    cubic = jnp.where(d2 > 0, divide(d2 + d1 - a, b - a + 2 * d2, secant), secant)
     # After a rise the cubic tends to stay too far out: Moré and Thuente average it as here.
     cubic = jnp.where((r > 0) & (cubic > quadratic), (cubic + quadratic) / 2, cubic)
 
     # Values within rounding of each other say nothing, so then only the slopes speak.
     fraction = jnp.where(jnp.abs(rise) > 10 * slack, cubic, secant)
     return jnp.where(finite & jnp.isfinite(fraction), fraction, BEFORE_EDGE)
+
+
+def biggs_factor(trial: Trial, verdict: Verdict) -> Array:
+    """The curvature at the end of a step over its mean, by the cubic through both ends.
+
+    That is 1 + 3·(2·(f - f⁺) + (g + g⁺)·s) / (s·y) (Biggs, 1971), and 1 on a quadratic.
+    """
+    fall, start, end = verdict.start_f - trial.f, trial.start_slope, trial.end_slope
+    excess = divide(2 * fall + end + start, end - start)
+    above_noise = (fall > 1e3 * verdict.slack) & (trial.relative_step > SHORT_STEP**2)
+    return jnp.where(above_noise, jnp.clip(1 + 3 * excess, 1 / MAX_BIGGS, MAX_BIGGS), 1)

@@ -1,4 +1,4 @@
-"""The direction with memory: d = -Hg, where H is limited-memory BFGS over a learnt diagonal.
+"""The direction with memory: d = -Hg, where H is limited-memory BFGS over the H₀ of `scaling.py`.
 
 H holds the newest pair, so Hy = s, and the last two terms of the three-term formula cancel. It is
 in the compact form of Byrd, Nocedal and Schnabel (1994). Each pair is masked to the free set of its
@@ -20,12 +20,12 @@ from jax import Array
 from jax_sdprp.methods import ring
 from jax_sdprp.methods.base import Move, is_coarse
 from jax_sdprp.methods.line_search import Wolfe
-from jax_sdprp.methods.scaling import Diagonal, Given, Learnt, Pair
+from jax_sdprp.methods.scaling import Diagonal, DiagonalScaling, Pair, Preconditioner
 from jax_sdprp.vector import Vector, divide, max_norm
 
 
 class _Memory(NamedTuple):
-    s: Vector  # rings
+    s: Vector  # rings of the pairs
     y: Vector
     w: Array
     age: Array  # pairs since the last restart
@@ -35,7 +35,7 @@ class _Memory(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class LimitedMemory:
     pairs: int
-    scaling: Learnt | Given
+    scaling: DiagonalScaling | Preconditioner
 
     def wolfe(self, eps: float) -> Wolfe:
         """The first trial is mostly accepted. In float64, the usual 0.9 strands more fits."""
@@ -46,7 +46,7 @@ class LimitedMemory:
         return _Memory(empty, empty, w, jnp.zeros((), jnp.int32), Diagonal.blank(x, dtype))
 
     def direction(self, memory: _Memory, move: Move) -> tuple[Vector, _Memory]:
-        step, free, dtype, pair = move.step, move.free, memory.w.dtype, Pair.of(move)
+        step, free, dtype, pair = move.step, move.step.free, memory.w.dtype, Pair.of(move)
         age = jnp.where(step.restart, 0, memory.age)
         slot = jax.lax.rem(age, jnp.int32(self.pairs))
         age += (pair.scale > 0).astype(jnp.int32)
@@ -62,8 +62,10 @@ class LimitedMemory:
         r = h0((g - ring.combine(all_y, a)).where(free))
         d = r + ring.combine(all_s, _times(w.T, a - ring.dots(all_y, [r], dtype)[0]))
 
-        if first is None:
-            length = max_norm(step.size.where(step.size > 0, move.unit), dtype) * diagonal.factor
+        if first is None:  # with a preconditioner, only the length follows the sizes
+            length = (
+                max_norm(step.size.where(step.size > 0, move.typical_size), dtype) * diagonal.factor
+            )
             first = r * divide(length, max_norm(r, dtype))
         return -d.where(age > 0, first), _Memory(all_s, all_y, w, age, diagonal)
 

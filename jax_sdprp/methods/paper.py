@@ -74,7 +74,7 @@ class Backtracking:
     def accepts(self, line: Line, f: Array, trial: Trial) -> tuple[Array, Array]:
         # ξ = 0 makes a step of zero, which eq. 18 accepts. Then y = 0, and eq. 9 gives -g. Only if
         # that cannot move either has the method stalled.
-        stuck = line.method_state.steepest & (trial.stride == 0)
+        stuck = line.method_state.steepest & (trial.relative_step == 0)
         return ~stuck & trial.finite & self.wants_gradient(line, f, trial.f), stuck
 
     def next_step_size(self, line: Line, stuck: Array, x: Vector, box: Box) -> tuple[Line, Array]:

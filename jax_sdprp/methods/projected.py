@@ -13,7 +13,7 @@ from jax_sdprp.compiling.kernel import MAX_ELEMENTS, MAX_MATRIX
 from jax_sdprp.methods import line_search
 from jax_sdprp.methods.base import Line, Move, Step, Trial
 from jax_sdprp.methods.conjugate import Conjugate
-from jax_sdprp.methods.line_search import Findings
+from jax_sdprp.methods.line_search import Verdict
 from jax_sdprp.methods.memory import LimitedMemory
 from jax_sdprp.vector import PyTree, Vector, divide
 
@@ -108,36 +108,37 @@ class Projected:
     def wants_gradient(self, line: Line, f: Array, trial_f: Array) -> bool:
         return True
 
-    def accepts(self, line: Line, f: Array, trial: Trial) -> tuple[Array, Findings]:
+    def accepts(self, line: Line, f: Array, trial: Trial) -> tuple[Array, Verdict]:
         search, wolfe = line.method_state.search, self.formula.wolfe(self.eps)
         return line_search.accepts(search, line.step_size, f, trial, wolfe, self.eps)
 
     def next_step_size(
-        self, line: Line, findings: Findings, x: Vector, box: Box
+        self, line: Line, verdict: Verdict, x: Vector, box: Box
     ) -> tuple[Line, Array]:
-        step_size, search, failed = line_search.rejected(line.method_state.search, findings)
+        step_size, search, failed = line_search.rejected(line.method_state.search, verdict)
         chord = (box.move(x, line.direction * line.step_size) - x) * divide(1, line.step_size)
-        direction = chord.where(findings.wall, line.direction)
-        return Line(
-            direction, step_size, line.free, line.method_state._replace(search=search)
-        ), failed
+        direction = chord.where(verdict.singular, line.direction)
+        state = line.method_state._replace(search=search)
+        return Line(direction, step_size, line.free, state), failed
 
     def new_search(self, line: Line, f: Array) -> Line:
         search = line_search.begin(f, line.method_state.search.rounding)
         return line._replace(method_state=line.method_state._replace(search=search))
 
-    def next_direction(self, line: Line, findings: Findings, step: Step, box: Box) -> Line:
-        x, free = step.new.x, step.free
-        bend = line_search.bend(step.trial, findings)
-        begun = jnp.isfinite(line.method_state.search.rounding.first)
-        first_step = jnp.where(begun, RESTART_STEP, jnp.full_like(bend, FIRST_STEP))
-        move = Move(step, line, free, box.unit(), first_step, bend, self.eps)
-        direction, formula = self.formula.direction(line.method_state.formula, move)
-        # A restart somewhere else was led there by a probe. If that still slopes down, follow it.
-        led = step.restart & (line.step_size > 0) & (step.trial.achieved < 0) & begun
-        direction = line.direction.where(led & jnp.isfinite(step.trial.predicted), direction)
-        direction = direction.where(
-            free & (box.room(x, direction) > 0) & (abs(direction) < jnp.inf)
-        )
-        search = line_search.accepted(line.method_state.search, findings, step.new.f, step.restart)
-        return Line(direction, jnp.ones_like(line.step_size), free, _State(search, formula))
+    def next_direction(self, line: Line, verdict: Verdict, step: Step, box: Box) -> Line:
+        (search, formula), trial = line.method_state, step.trial
+        begun = jnp.isfinite(search.rounding.first)
+        first_step = jnp.where(begun, RESTART_STEP, jnp.full_like(trial.f, FIRST_STEP))
+        biggs = line_search.biggs_factor(trial, verdict)
+        move = Move(step, line, box.typical_size(), first_step, biggs, self.eps)
+        d, formula = self.formula.direction(formula, move)
+
+        # A restart away from x is at the saddle check's probe. If that slopes down, follow it.
+        at_probe = step.restart & (line.step_size > 0) & begun
+        follow = at_probe & (trial.end_slope < 0) & jnp.isfinite(trial.start_slope)
+        d = line.direction.where(follow, d)
+
+        # Only free variables move, and none outward from its bound.
+        d = d.where(step.free & (box.room(step.new.x, d) > 0) & (abs(d) < jnp.inf))
+        search = line_search.accepted(search, verdict, step.new.f, step.restart)
+        return Line(d, jnp.ones_like(line.step_size), step.free, _State(search, formula))

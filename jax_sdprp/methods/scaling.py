@@ -1,4 +1,12 @@
-"""The matrix H₀ under both directions: the user's preconditioner, or else a learnt diagonal."""
+"""H₀, the matrix under both directions: a diagonal scaling, or the user's preconditioner.
+
+L-BFGS takes H₀ = γI with γ = s·y / y·y (Nocedal and Wright, eq. 7.20), which suits variables of one
+scale. The diagonal scaling learns a scale for each, from decayed sums over the pairs (s, y):
+
+    D = √(Σs² / Σy²),    H₀ = D · (s·y) / (y·Dy).
+
+It falls back on γI where D fits the newest pair little better.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -12,10 +20,10 @@ from jax_sdprp.methods.base import Move
 from jax_sdprp.vector import Vector, divide, reduce
 
 # These were chosen on CUTEst.
-DECAY = 0.95  # the weight that the learnt diagonal leaves to its past
-BETTER_FIT = 4.0  # how much better than a scalar that diagonal must fit to be used
-DOUBT = 4  # to be used in full, it must pass that test with its misfit raised to this power
-DOUBTED = 0.25  # its weight if not. Two roots give that power
+DECAY = 0.95  # the weight that the sums leave to their past
+BETTER_FIT = 4.0  # how much better than γI the diagonal must fit to be used
+STRICT_POWER = 4  # to be used in full, it must pass that test with its misfit raised to this power
+PARTIAL_WEIGHT = 0.25  # its weight if not. Two square roots give that power
 GROWTH = 3.0  # of H₀, after a step without positive curvature
 LEAST_SHARE = 0.01  # no entry of H₀ is below this fraction of what the variables' sizes suggest
 
@@ -29,27 +37,25 @@ class Pair(NamedTuple):
     """
 
     s: Vector
-    y: Vector
+    y: Vector  # with the Biggs factor
     scale: Array  # of s
 
     @classmethod
     def of(cls, move: Move) -> "Pair":
         step = move.step
-        s_y, least = step.trial.curvature, -move.eps * step.trial.predicted  # as in L-BFGS-B
+        s_y, least = step.trial.curvature, -move.eps * step.trial.start_slope  # as in L-BFGS-B
         curved = step.taken & ~step.restart & (s_y > least) & jnp.isfinite(s_y)
-        scale = jnp.where(curved, jax.lax.rsqrt(jnp.where(curved, s_y * move.bend, 1)), 0)
-        s, y = (step.new.x - step.old.x) * scale, (step.new.g - step.old.g) * (scale * move.bend)
-        return cls(s.where(move.free).where(curved), y.where(move.free).where(curved), scale)
+        scale = jnp.where(curved, jax.lax.rsqrt(jnp.where(curved, s_y * move.biggs, 1)), 0)
+        s, y = (step.new.x - step.old.x) * scale, (step.new.g - step.old.g) * (scale * move.biggs)
+        return cls(s.where(step.free).where(curved), y.where(step.free).where(curved), scale)
 
 
 class Diagonal(NamedTuple):
-    """The learnt diagonal is the root of the ratio of two decayed sums of squares."""
-
-    s_squared: Vector
-    y_squared: Vector
-    factor: Array  # scales it. Before the first pair, it is the length of the relative step
-    scalar: Array  # s·y / y·y
-    weight: Array  # of the diagonal in a geometric mean with that: 0, DOUBTED or 1
+    s_squared: Vector  # Σs²
+    y_squared: Vector  # Σy²
+    factor: Array  # s·y / y·Dy. Before the first pair, it is the length of the relative step
+    scalar: Array  # γ
+    weight: Array  # of the diagonal in a geometric mean with γ: 0, PARTIAL_WEIGHT or 1
 
     @classmethod
     def blank(cls, x: Vector, dtype: Any) -> "Diagonal":
@@ -58,80 +64,81 @@ class Diagonal(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Learnt:
-    """A diagonal in each variable's own units, or a scalar if that fits nearly as well.
-
-    A diagonal that explains only part of a scalar's misfit is mostly fitting the variables'
-    coupling, and misleads a memory of fewer pairs than variables. There it mostly gives way.
-    """
-
-    pairs: int
+class DiagonalScaling:
+    pairs: int  # that the direction remembers
 
     def update(self, old: Diagonal, pair: Pair, move: Move) -> tuple[Diagonal, Operator, Vector]:
         """The new state; H₀; and the negative of the step to take while there is no pair."""
         (s, y, scale), step, dtype = pair, move.step, old.factor.dtype
-        g, size = step.new.g.where(move.free), step.size
-        # A variable that rounding held still may have been on its way: credit it with an ulp.
-        # Otherwise its scale would stay too small ever to move it.
-        moved = abs(s).at_least(step.new.x.ulp().where(move.free) * scale)
+        g, size, typical = step.new.g.where(step.free), step.size, move.typical_size
+
+        # 1. Add the pair to the sums. A variable that rounding held still may have been on its
+        # way, so it is credited with an ulp. Otherwise its scale would stay too small to move it.
+        ulp = step.new.x.ulp().where(step.free) * scale
+        s = abs(s).at_least(ulp)
         decay = jnp.where(step.taken, DECAY, jnp.ones_like(scale))
-        s_squared = (old.s_squared * decay).where(~step.restart) + moved * moved
+        s_squared = (old.s_squared * decay).where(~step.restart) + s * s
         y_squared = (old.y_squared * decay).where(~step.restart) + y * y
         known = (s_squared > 0) & (y_squared > 0)
         # The choice keeps XLA from making this a reciprocal root, which it does not vectorise.
-        learnt = s_squared.map(jnp.sqrt) / y_squared.map(jnp.sqrt).where(known, 1)
+        d = s_squared.map(jnp.sqrt) / y_squared.map(jnp.sqrt).where(known, 1)
 
-        # (s·D⁻¹s)(y·Dy) is 1 if Dy is parallel to s, and grows with the angle between them.
-        sums = [moved * moved, y * y, (moved / learnt.where(known, 1) * moved).where(known)]
-        sums += [(y * learnt * y).where(known), (y * size) * (y * size)]
-        pulls = [abs(g) * size, (abs(g) * move.unit).where(size <= 0)]
-        s_s, y_y, s_d_s, y_d_y, relative_y_y, pull, unit_pull = reduce(dtype, sums, pulls)
+        sums = [s * s, y * y, (s / d.where(known, 1) * s).where(known), (y * d * y).where(known)]
+        sums += [(y * size) * (y * size)]
+        peaks = [abs(g) * size, (abs(g) * typical).where(size <= 0)]
+        s_s, y_y, s_d_s, y_d_y, sized_y_y, gain, typical_gain = reduce(dtype, sums, peaks)
+        factor = divide(1, y_d_y, _factor_without_pair(old.factor, move))
+        scalar = divide(1, y_y, _grown(old.scalar, move))
+
+        # 2. Weigh D against γI. Its misfit (s·D⁻¹s)(y·Dy) is 1 if Dy is parallel to s, and grows
+        # with the angle between them. A diagonal that explains only part of γI's misfit is mostly
+        # fitting the variables' coupling, which misleads a memory of fewer pairs than variables.
         misfit, allowed = s_d_s * y_d_y, s_s * y_y / BETTER_FIT
         weight, may_mislead = (misfit < allowed).astype(dtype), 0 < self.pairs < g.size
         if may_mislead:
-            weight = jnp.where(misfit**DOUBT > allowed, weight * DOUBTED, weight)
+            partial = misfit**STRICT_POWER > allowed
+            weight = jnp.where(partial, weight * PARTIAL_WEIGHT, weight)
         weight = jnp.where(scale > 0, weight, jnp.where(step.restart, 0, old.weight))
-        factor = divide(1, y_d_y, _carried(old.factor, move))
-        scalar = divide(1, y_y, _grown(old.scalar, move))
-        entries = learnt * factor
+
+        # 3. H₀ = (factor·D)^weight · γ^(1 - weight). Its floor is eq. 7.20 in relative units.
+        h0 = d * factor
         if may_mislead:
             root = jnp.sqrt(scalar)
-            mean = entries.map(jnp.sqrt).map(jnp.sqrt) * (root * jnp.sqrt(root))
-            entries = mean.where(weight < 1, entries)
-        entries = entries.where(known & (weight > 0), scalar)
-        # size² over the last sum is the multiple of the identity that fits, in relative units.
-        entries = entries.at_least(size * (size * divide(LEAST_SHARE, relative_y_y)))
-        first = _first_step(g, size, move.unit, pull, unit_pull) * factor
-        return Diagonal(s_squared, y_squared, factor, scalar, weight), entries.__mul__, first
+            h0 = (h0.map(jnp.sqrt).map(jnp.sqrt) * (root * jnp.sqrt(root))).where(weight < 1, h0)
+        floor = size * (size * divide(LEAST_SHARE, sized_y_y))
+        h0 = h0.where(known & (weight > 0), scalar).at_least(floor)
+
+        first = _first_step(g, size, typical, gain, typical_gain) * factor
+        return Diagonal(s_squared, y_squared, factor, scalar, weight), h0.__mul__, first
 
 
 @dataclasses.dataclass(frozen=True)
-class Given:
-    """A preconditioner, times the factor that fits the newest pair."""
+class Preconditioner:
+    """H₀ = M · (s·y) / (y·My), for the user's M."""
 
-    precondition: Operator
+    apply: Operator
 
     def update(self, old: Diagonal, pair: Pair, move: Move) -> tuple[Diagonal, Operator, None]:
-        (y_h_y,) = reduce(old.factor.dtype, [pair.y * self.precondition(pair.y)])
-        factor = divide(1, y_h_y, _carried(old.factor, move))
-        return (
-            old._replace(factor=factor),
-            lambda v: self.precondition(v).where(move.free) * factor,
-            None,
-        )
+        (y_m_y,) = reduce(old.factor.dtype, [pair.y * self.apply(pair.y)])
+        factor = divide(1, y_m_y, _factor_without_pair(old.factor, move))
+        free = move.step.free
+        return old._replace(factor=factor), lambda v: self.apply(v).where(free) * factor, None
 
 
-def _first_step(g: Vector, size: Vector, unit: Vector, pull: Array, unit_pull: Array) -> Vector:
-    """The gradient in units of each variable's size, such that none moves by more than that."""
-    # Variables without a size must not outweigh those that have one.
-    size = size.where(
-        size > 0, unit * jnp.where(pull > 0, jnp.minimum(divide(pull, unit_pull), 1), 1)
-    )
-    return size * (size * g * divide(1, jnp.where(pull > 0, pull, unit_pull)))
+def _first_step(
+    g: Vector, size: Vector, typical: Vector, gain: Array, typical_gain: Array
+) -> Vector:
+    """size² · g / max|size · g|: the gradient in relative units, which moves none beyond its size.
+
+    `gain` is that maximum, and `typical_gain` the same for the variables that have no size.
+    """
+    # Those must not outweigh the variables that have one.
+    share = jnp.where(gain > 0, jnp.minimum(divide(gain, typical_gain), 1), 1)
+    size = size.where(size > 0, typical * share)
+    return size * (size * g * divide(1, jnp.where(gain > 0, gain, typical_gain)))
 
 
-def _carried(factor: Array, move: Move) -> Array:
-    """The factor when there is no pair to fit it to."""
+def _factor_without_pair(factor: Array, move: Move) -> Array:
     return jnp.where(move.step.restart, move.first_step, _grown(factor, move))
 
 

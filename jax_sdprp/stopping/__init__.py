@@ -1,1 +1,1 @@
-"""When a solve ends, and why. `rule.py` decides; the other files gather its evidence."""
+"""When a solve ends, and why. `rule.py` decides after each pass; `checks.py` runs the checks."""

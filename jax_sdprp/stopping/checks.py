@@ -1,91 +1,74 @@
-"""The two rare checks, as one cycle: take in a probe, conclude if it is the last, place the next.
+"""The two checks of the default rule, as phases that take turns with the loop.
 
-A check never calls the objective. The loop evaluates each probe as a trial that it cannot accept,
-and then pauses. So the objective is compiled once, and the loop carries nothing of the findings.
-A running solve is being audited, and one that has ended is looking for an escape.
+    the precision check:  SEARCH -> NOISE -> DESCENT -> SEARCH
+    the saddle check:     SEARCH -> SADDLE -> SEARCH
+
+Each phase is a file with the same three functions. `start` gives its first findings, `propose` the
+step to its next probe, and `take_in` reads that probe and names the next phase. The last `take_in`
+of a check ends the solve or sets it going again. No check calls the objective: the loop does.
 """
+
+import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jax_sdprp.problem.inputs import Problem
-from jax_sdprp.sharding import full_like, vary_like
-from jax_sdprp.state import Probe, State
-from jax_sdprp.stopping import audit, escape, noise, rule, valley
-from jax_sdprp.stopping.audit import Findings
-from jax_sdprp.vector import Vector
+from jax_sdprp.sharding import vary_like
+from jax_sdprp.state import State
+from jax_sdprp.stopping import descent, noise, rule, saddle
+from jax_sdprp.stopping.probes import Findings, Phase, Probe, Reading
+from jax_sdprp.vector import reduce
 
 
-def attend(
+def is_due(problem: Problem, state: State, probe: Probe | None) -> Array:
+    if probe is None or state.audit is None:
+        return jnp.zeros_like(state.done)
+    due = (probe.phase != Phase.SEARCH.value) | (state.audit.due & ~state.done)
+    return due if state.stop is None else due | saddle.is_due(state, problem.objective.eps)
+
+
+def blank_findings(state: State) -> Findings:
+    suspects = state.stop and state.x.full(False, bool)
+    return Findings(noise.start(state), descent.start(state), suspects)
+
+
+def take_turn(
     problem: Problem, state: State, probe: Probe, findings: Findings
 ) -> tuple[State, Probe, Findings]:
-    """Begin the check that is due, or go on with this probe's. The state comes back bare."""
-    method, eps = problem.method, problem.objective.eps
-    begun, auditing = probe.number > 0, ~state.done
-    finite = jnp.isfinite(probe.f) & jnp.isfinite(probe.achieved)
+    """Start a check, or take in its last probe; and propose the next. The state is left bare."""
+    eps, constants, reading = problem.objective.eps, state.constants, _read(state, probe)
+    phases = [noise, descent] if state.stop is None else [noise, descent, saddle]
 
-    # Before an audit has begun, and in an escape, this is a survey that the next one forgets.
-    surveyed = probe._replace(number=jnp.where(auditing, probe.number, 0))
-    findings, step, complete = audit.take_in(state, findings, surveyed, finite)
-    state, verdict = audit.conclude(state, findings, probe, complete, method.can_restart, eps)
-    state = rule.after_audit(state, verdict)
-    over, takes, restarts = complete | (auditing & state.done), verdict.descends, verdict.again
-    if (stop := state.stop) is not None and state.audit is not None:
-        found, looked = (
-            begun & ~auditing & flag for flag in escape.take_in(state, probe, finite, eps)
-        )
-        over, takes, restarts = over | looked, takes | found, restarts | found
-        state = rule.after_escape(state, found).replace(
-            audit=state.audit._replace(due=state.audit.due & auditing),
-            stop=stop._replace(
-                evidence=jnp.where(restarts, 0, stop.evidence),
-                cut_short=stop.cut_short & ~found,
-                looked=stop.looked | looked,
-            ),
-        )
+    def start(problem: Problem, state: State, probe: Probe, *_: Any) -> tuple[Any, ...]:
+        findings = blank_findings(state)._replace(suspects=state.stop and saddle.start(state, eps))
+        probe = probe.then(Phase.NOISE, ~state.done).then(Phase.SADDLE, state.done)
+        return state.along(problem.method.new_search(state.line, state.f)), probe, findings
 
-    # The next trial is the probe that led down; or x itself, for a restart; or what it was to be.
-    line = state.line._replace(
-        direction=step.where(takes, state.direction),
-        step_size=jnp.where(restarts, takes.astype(state.f.dtype), state.step_size),
-    )
-    state = state.along(method.new_search(line, state.f))
-    state = state.replace(restarting=jnp.where(restarts, ~verdict.descends, state.restarting))
+    def take_in(function: Any) -> tuple[Any, ...]:
+        after, *rest = function(problem, state, probe, reading, findings)
+        return vary_like((after.bare(), *rest), state.x)
 
-    step = jax.lax.cond(
-        auditing & ~over & (probe.number >= noise.PROBES),
-        lambda: valley.step(state, findings.valley, findings.known, step, findings.survey, eps),
-        lambda: _drawn(state, probe, eps),
-    )
-    number = jnp.where(over, 0, probe.number + 1)
-    return vary_like(
-        (state.bare(), probe._replace(number=number, wanted=~over, step=step), findings), state.x
+    functions = [start, *(phase.take_in for phase in phases)]
+    bare, probe, findings = jax.lax.switch(
+        probe.phase, [functools.partial(take_in, function) for function in functions]
     )
 
+    # Probes count as evaluations, so the limit may end a precision check early.
+    state = rule.end(bare.within(constants))
+    probe = probe.then(Phase.SEARCH, state.done & (probe.phase != Phase.SADDLE.value))
 
-def _drawn(state: State, last: Probe, eps: float) -> Vector:
-    """A probe in a random direction. The rungs of a ladder share theirs."""
-    on_ladder = ~state.done & (last.number < noise.RUNGS)
-    random = _scatter(state.x, state.nfev - jnp.where(on_ladder, last.number, 0))
-    step = noise.step(state, last.number, random, eps)
-    if state.stop is None:
-        return step
-    return escape.step(state, last, random, eps).where(state.done, step)
-
-
-def _scatter(x: Vector, seed: Array) -> Vector:
-    """Numbers in (-0.5, 0.5) that vary erratically with a variable's place, and with the seed."""
-
-    def numbers(leaf: Array, number: int) -> Array:
-        hashed = full_like(leaf, number, jnp.uint32) + seed.astype(jnp.uint32) * 65599
-        for axis in range(leaf.ndim):
-            shape = [size if i == axis else 1 for i, size in enumerate(leaf.shape)]
-            hashed = _mix(hashed) + jax.lax.broadcasted_iota(jnp.uint32, shape, axis)
-        return ((_mix(_mix(hashed)) >> 16).astype(leaf.dtype) + 0.5) / 2**16 - 0.5
-
-    return Vector(numbers(leaf, number) for number, leaf in enumerate(x.leaves))
+    proposals = [functools.partial(phase.propose, state, probe, findings, eps) for phase in phases]
+    step = jax.lax.switch(probe.phase, [lambda: probe.step, *proposals])
+    wanted = probe.phase != Phase.SEARCH.value
+    probe = probe._replace(step=step, wanted=wanted, number=probe.number + wanted.astype(jnp.int32))
+    return vary_like((state.bare(), probe, findings), state.x)
 
 
-def _mix(bits: Array) -> Array:
-    return (bits ^ (bits >> 15)) * jnp.uint32(2654435761)  # Knuth's multiplicative hash
+def _read(state: State, probe: Probe) -> Reading:
+    s = state.box.move(state.x, probe.step) - state.x
+    start_slope, end_slope = reduce(state.f.dtype, [state.gradient * s, probe.g * s])
+    finite = jnp.isfinite(probe.f) & jnp.isfinite(end_slope)
+    return Reading(finite, s, (probe.g - state.gradient).where(finite), start_slope, end_slope)

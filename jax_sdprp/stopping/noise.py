@@ -1,93 +1,88 @@
-"""A few evaluations around a point, to learn what rounding does to the gradient there.
+"""The first phase of the precision check: estimate the rounding noise in each gradient component.
 
-- Near probes move x by a few ulps. A gradient within their effect cannot be made smaller.
-- A ladder of probes along one line, each several times closer than the last, finds the noise
-  that does not come from x, as in a long sum whose minimiser is near zero. Over such distances a
-  smooth gradient is almost linear, and what is not linear shrinks fast from rung to rung. A
-  departure from the line that does not shrink is noise.
+1. Six probes lie on one line through x, at scales that shrink by a fixed ratio. Over such distances
+   a smooth gradient is almost linear, and what is not linear shrinks fast from scale to scale. A
+   departure from linearity that does not shrink is noise, as from a long sum in the objective.
+2. Four probes move x by a few ulps. No x can have a gradient much below the change that they make.
 
-At a kink the gradient also jumps within a few ulps. But noise is small beside the change at the
-top of the ladder, and a jump is not.
+At a kink, too, the gradient jumps within a few ulps. But noise is small beside the change at the
+widest scale, and a jump is not.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
-from jax import Array
 
+from jax_sdprp.problem.inputs import Problem
 from jax_sdprp.state import State
+from jax_sdprp.stopping import probes
+from jax_sdprp.stopping.probes import Findings, NoiseEstimate, Phase, Probe, Reading
 from jax_sdprp.vector import Vector, reduce
 
-RUNGS = 6
-NEAR_PROBES = 4
-PROBES = RUNGS + NEAR_PROBES
-NEAR_ULPS = 2.0  # the typical length of a near probe, and of the lowest rung
-RUNG_RATIO = 7.3  # not a power of two, so that the rungs do not line up with the rounding
-TOP_ULPS = NEAR_ULPS * RUNG_RATIO ** (RUNGS - 1)
-SPAN_SHARE = 1 / 16  # a variable near zero is probed as if it were this much of its largest so far
+SCALES, NEAR_PROBES = 6, 4
+NEAR_ULPS = 2.0  # the typical length of a near probe, and of the narrowest scale
+RATIO = 7.3  # between scales; not a power of two, so that they do not line up with the rounding
+WIDEST_ULPS = NEAR_ULPS * RATIO ** (SCALES - 1)
+LEAST_SHARE = 1 / 16  # a variable near zero is probed as if it were this much of what it may be
 MARGIN = 4.0  # how far two sizes must differ before noise is ruled in or out
 
 
-class Survey(NamedTuple):
-    noise: Vector  # the rounding noise in each component of the gradient
-    top: Vector  # the change in the gradient at the top rung, or what a linear one would make there
-    reach: Array  # the largest change at any rung, times its variable's scale
+def probe_size(state: State) -> Vector:
+    """The size by which each variable is probed. One near zero may be larger than it looks.
 
-
-class Rung(NamedTuple):
-    change: Vector  # in the gradient
-    departure: Vector  # how far that is from linear, or would be by the rungs above
-
-
-def scale(state: State) -> Vector:
-    """The size by which each variable is probed. One that is near zero may be larger than it looks.
-
-    Its past says so, or a bound on the far side of zero, or an audit that found no noise.
+    Its past says so, or its distance from the nearer bound, or a check that found no noise.
     """
     assert state.audit is not None
-    box, clear = state.box, abs(state.box.lower).at_most(abs(state.box.upper))
-    hint = box.unit().where(state.audit.wide, clear.where(clear < jnp.inf).at_most(box.unit()))
-    size = abs(state.x).at_least(state.span.at_least(hint) * SPAN_SHARE)
+    box, typical = state.box, state.box.typical_size()
+    nearer_bound = abs(box.lower).at_most(abs(box.upper))
+    by_bounds = nearer_bound.where(nearer_bound < jnp.inf).at_most(typical)
+    may_be = state.span.at_least(typical.where(state.audit.wide, by_bounds))
+    size = abs(state.x).at_least(may_be * LEAST_SHARE)
     return size.where(size > 0, 1)
 
 
-def begin(state: State) -> Survey:
+def start(state: State) -> NoiseEstimate:
     zeros = state.x.full(0)
-    return Survey(zeros, zeros, jnp.zeros_like(state.f))
+    return NoiseEstimate(zeros, zeros, jnp.zeros_like(state.f), zeros, zeros)
 
 
-def step(state: State, number: Array, random: Vector, eps: float) -> Vector:
-    """The step to a rung of the ladder, or after those to a near probe."""
-    x, box = state.x, state.box
+def propose(state: State, probe: Probe, findings: Findings, eps: float) -> Vector:
+    x, box, index = state.x, state.box, probe.number
+    # The scales share their random numbers, and so their line.
+    random = probes.random(x, state.nfev - jnp.where(index < SCALES, index, 0))
 
-    # The top rung has irregular signs and sizes, and stays inside the box.
-    size, above, below = scale(state) * (eps * TOP_ULPS), box.upper - x, x - box.lower
-    up, down = size.at_most(above), size.at_most(below)
-    top = up.where((up > down) | ((up >= down) & (random > 0)), -down) * (abs(random) + 0.5)
-    rung = top * RUNG_RATIO ** -number.astype(state.f.dtype)
+    # The line has irregular signs and sizes, and stays inside the box.
+    length = probe_size(state) * (eps * WIDEST_ULPS)
+    up, down = length.at_most(box.upper - x), length.at_most(x - box.lower)
+    widest = up.where((up > down) | ((up >= down) & (random > 0)), -down) * (abs(random) + 0.5)
+    on_line = widest * RATIO ** -index.astype(state.f.dtype)
 
-    # Uneven lengths, so that two variables whose difference matters seldom move as one.
+    # Uneven lengths, so that two variables whose difference matters seldom move as one. The first
+    # near probe goes downhill.
     near = abs(x) * (eps * NEAR_ULPS) * (abs(random) * 2 + 0.5)
-    near = near.where(random.where(number > RUNGS, -state.gradient) > 0, -near)
-    return rung.where(number < RUNGS, near).where(box.free(x, state.gradient))
+    near = near.where(random.where(index > SCALES, -state.gradient) > 0, -near)
+    return on_line.where(index < SCALES, near).where(box.free(x, state.gradient))
 
 
-def record(
-    state: State, last: Survey, above: Rung, number: Array, change: Vector, finite: Array
-) -> tuple[Survey, Rung]:
-    """Take in the change in the gradient at that probe. The first forgets the last survey."""
-    on_ladder, weight = number < RUNGS, scale(state)
-    departure = abs(change - above.change / RUNG_RATIO)
-    persistent = departure.where(above.departure <= departure * MARGIN).where(number > 2)
-    seen = persistent.where(on_ladder, abs(change))
-    size, seen_size = reduce(state.f.dtype, peaks=[abs(change) * weight, seen * weight])
-    trusted, past = finite & (seen_size * MARGIN <= last.reach), number > 0
-    # One rung can look linear by chance, so each is compared with at least two above it.
-    expected = above.departure.where(number > 1) / RUNG_RATIO**2
-    linear = abs(change).where(number <= 2) * RUNG_RATIO ** number.astype(size.dtype)
-    survey = Survey(
-        last.noise.where(past).at_least(seen.where(trusted)),
-        last.top.where(past).at_least(linear),
-        jnp.maximum(jnp.where(past, last.reach, 0), jnp.where(on_ladder, size, 0)),
+def take_in(
+    problem: Problem, state: State, probe: Probe, reading: Reading, findings: Findings
+) -> tuple[State, Probe, Findings]:
+    last, y, index, size = findings.estimate, reading.y, probe.number - 1, probe_size(state)
+
+    # A linear gradient would change by 1 / RATIO of what it did at the last scale. The first three
+    # scales only show how fast the departure from that shrinks.
+    departure = abs(y - last.y / RATIO)
+    persistent = departure.where(last.departure <= departure * MARGIN).where(index > 2)
+    seen = persistent.where(index < SCALES, abs(y))
+    change, seen_change = reduce(state.f.dtype, peaks=[abs(y) * size, seen * size])
+    no_jump = seen_change * MARGIN <= last.largest
+
+    # One scale can look linear by chance, so each is compared with at least two before it.
+    expected = last.departure.where(index > 1) / RATIO**2
+    estimate = NoiseEstimate(
+        noise=last.noise.at_least(seen.where(reading.finite & no_jump)),
+        widest=last.widest.at_least(abs(y).where(index <= 2) * RATIO ** index.astype(change.dtype)),
+        largest=jnp.maximum(last.largest, jnp.where(index < SCALES, change, 0)),
+        y=y,
+        departure=departure.at_least(expected).where(reading.finite, jnp.inf),
     )
-    return survey, Rung(change, departure.at_least(expected).where(finite, jnp.inf))
+    probe = probe.then(Phase.DESCENT, probe.number >= SCALES + NEAR_PROBES)
+    return state, probe, findings._replace(estimate=estimate)

@@ -2,7 +2,7 @@
 
 from jax_sdprp.result import Result, Status
 from jax_sdprp.state import State
-from jax_sdprp.stopping.settling import STILL, STILL_ULPS
+from jax_sdprp.stopping.settling import TINY, TINY_ULPS
 
 
 def result(state: State) -> Result:
@@ -11,7 +11,7 @@ def result(state: State) -> Result:
     # A variable is as near to its bound as the rule that stopped the solve could tell.
     reach = abs(state.gradient).at_most(tol)
     if cut_short is not None:
-        reach = reach.where(cut_short, (state.size * STILL).at_least(state.x.ulp() * STILL_ULPS))
+        reach = reach.where(cut_short, (state.size * TINY).at_least(state.x.ulp() * TINY_ULPS))
     return Result(
         x=state.x,
         fun=state.f,

@@ -1,37 +1,51 @@
-"""When a solve ends, and why: every status is set here, for every driver, in this order.
+"""Whether a pass ends the solve, or pauses it for a check. docs/algorithm.md numbers these steps.
 
-With an explicit `tol`, only the first two functions apply. By default the loop also pauses for two
-rare checks, which `checks.py` runs: the audit before it stalls, and the escape before it ends.
+With an explicit `tol`, this file is the whole rule. By default, two checks have the last word: the
+precision check on a solve that has stopped making progress, and the saddle check on a success.
 """
 
 import jax.numpy as jnp
 from jax import Array
 
-from jax_sdprp.methods.base import Method, Trial, is_coarse
+from jax_sdprp.measure import Measures
+from jax_sdprp.methods.base import is_coarse
+from jax_sdprp.problem.inputs import Problem
 from jax_sdprp.result import Status
-from jax_sdprp.state import Probe, State
-from jax_sdprp.stopping import audit, escape, settling, stalling
+from jax_sdprp.state import State
+from jax_sdprp.stopping import settling, stalling
 
-EASY = 30  # iterations; after more, tiny steps in float32 or without memory must pass an audit
+EASY = 30  # iterations. After more, tiny steps may be a crawl along a valley, far from its minimum
+FIRST_CHECK = 8  # idle iterations before rounding is suspected; then again at each doubling
+MANY = 1000  # among so many variables, rounding in float32 always keeps some gradient above tol
 
 
 def at_start(state: State, valid_box: Array, finite_x: Array) -> State:
-    return _end(state, (~valid_box, Status.INVALID_BOUNDS), (~finite_x, Status.NOT_FINITE))
+    return end(state, (~valid_box, Status.INVALID_BOUNDS), (~finite_x, Status.NOT_FINITE))
 
 
-def after_trial(
-    state: State, trial: Trial, accepted: Array, distance: Array, method: Method, eps: float
+def after_pass(
+    problem: Problem, old: State, state: State, measures: Measures, accepted: Array
 ) -> State:
-    """`distance` is the largest variable that has no bound ahead."""
-    converged = settling.has_settled(state, state.optimality)
+    """`old` is the state before the pass, and `state` has the pass's step."""
+    method, eps, trial = problem.method, problem.objective.eps, measures.trial
+    state = settling.update(old, state, measures, accepted, eps)
+    state = stalling.update(old, state, measures, accepted, eps)
+
+    converged = settling.has_converged(state, state.optimality)
     if state.stop is not None and (method.may_crawl or is_coarse(eps)):
-        converged &= (state.nit <= EASY) | (state.optimality == 0)
+        # Then the precision check decides, since it is due on any solve that has converged.
+        may_be_crawling = (state.nit > EASY) & (state.optimality != 0)
+        converged &= ~may_be_crawling
+
     overflowing = (trial.f < -(eps**-4)) & (state.nit > 0)  # 5e27 in float32, and 4e62 in float64
-    diverging = distance > jnp.where(overflowing, 0, state.progress.horizon)
+    diverging = measures.unbounded_size > jnp.where(overflowing, 0, state.progress.horizon)
     stuck = stalling.is_stuck(state, method.can_restart)
-    if state.audit is not None:  # the audit decides
-        state = state.replace(audit=state.audit._replace(due=state.audit.due | stuck, stuck=stuck))
-    return _end(
+
+    if (record := state.audit) is not None:
+        seems_done = accepted & settling.has_converged(state, measures.unfrozen_optimality)
+        due = record.due | stuck | seems_done | _suspects_rounding(old, state, eps)
+        state = state.replace(audit=record._replace(due=due, stuck=stuck))
+    return end(
         state,
         (accepted & ~trial.finite, Status.NOT_FINITE),
         (converged, Status.CONVERGED),
@@ -40,47 +54,33 @@ def after_trial(
     )
 
 
-def after_audit(state: State, verdict: audit.Verdict) -> State:
-    return _end(
-        state,
-        (verdict.only_noise & (state.optimality <= state.limits.tol), Status.CONVERGED),
-        (verdict.only_noise, Status.WORKING_PRECISION),
-        (verdict.hopeless, Status.STALLED),
-    )
+def _suspects_rounding(old: State, state: State, eps: float) -> Array:
+    """Whether to check early, so that a solve ends soon after its progress does."""
+    idle = state.progress.idle
+    has_idled = (idle > old.progress.idle) & (idle >= FIRST_CHECK) & (idle & (idle - 1) == 0)
+    if state.stop is None or not is_coarse(eps) or state.x.size < MANY:
+        return has_idled
+    # Fewer variables may be in a curved valley, which the method leaves more surely than a probe.
+    just_settled = settling.has_settled(state) & ~settling.has_settled(old)
+    return has_idled | just_settled
 
 
-def after_spell(
-    state: State, probe: Probe | None, method: Method, eps: float
-) -> tuple[State, Array]:
-    """The state when the loop pauses or ends, and whether a check is due."""
-    if probe is None or state.audit is None:
-        return state, jnp.zeros_like(state.done)
-    due = (probe.number > 0) | (state.audit.due & ~state.done)
+def at_pause(problem: Problem, state: State) -> State:
+    """A solve that a limit or a stall has cut short succeeds, if it had all but converged."""
     if state.stop is None:
-        return state, due
-    # A solve returns where it is. If it was cut short, that point must speak for itself.
+        return state
     cut_short = state.ended_as(Status.STALLED, Status.MAX_STEPS, Status.MAX_EVALS)
-    cut_short &= settling.has_all_but_settled(state) & (not method.may_crawl or state.nit <= EASY)
-    state = state.replace(
+    cut_short &= settling.has_nearly_converged(state)
+    if problem.method.may_crawl:
+        cut_short &= state.nit <= EASY
+    return state.replace(
         status=jnp.where(cut_short, Status.CONVERGED.value, state.status),
         stop=state.stop._replace(cut_short=state.stop.cut_short | cut_short),
     )
-    doubtful = state.ended_as(Status.CONVERGED, Status.WORKING_PRECISION, Status.NOT_FINITE)
-    return state, due | (doubtful & escape.is_needed(state, eps))
 
 
-def after_escape(state: State, found: Array) -> State:
-    """A better point takes the ending back."""
-    return state.replace(status=jnp.where(found, Status.RUNNING.value, state.status))
-
-
-def out_of_evaluations(state: State, exhausted: Array) -> State:
-    """For a driver that keeps its own count."""
-    return _end(state, (exhausted, Status.MAX_EVALS))
-
-
-def _end(state: State, *reasons: tuple[Array, Status]) -> State:
-    """End a running solve for the first reason that holds. The limits come last."""
+def end(state: State, *reasons: tuple[Array, Status]) -> State:
+    """End a running solve for the first reason that holds, or failing those at a limit."""
     steps = (state.nit >= state.limits.max_steps) & (state.nfev > 0), Status.MAX_STEPS
     evaluations = state.nfev >= state.limits.max_evals, Status.MAX_EVALS
     status = jnp.full_like(state.status, Status.RUNNING.value)

@@ -1,108 +1,99 @@
-"""Evidence that x has settled, which the default rule asks for beside a small gradient.
+"""Whether x has settled, which the default rule asks for beside a small gradient.
 
-Every test compares a step with the size of its own variable, or a fall in f with the fall since the
-start. So none depends on the units of f or of a variable, on a constant in f, or on the number of
-variables. One small step proves little, since the method may not have found the floor of a valley
-yet: it takes a run.
+One small step proves little, since the method may not have found the floor of a valley yet. So x
+has settled after a run: three tiny trials, ten slow iterations, or a mixture. Any other iteration
+ends the run.
+
+Each test compares a step with the size of its own variable, or a fall in f with the fall since the
+start. So it does not depend on the units, on a constant in f, or on the number of variables.
 """
-
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jax_sdprp.methods.base import Trial, is_coarse
-from jax_sdprp.methods.line_search import resolution
+from jax_sdprp.measure import Measures
+from jax_sdprp.methods.base import Trial
+from jax_sdprp.methods.rounding import resolution
 from jax_sdprp.state import State
-from jax_sdprp.vector import Vector, divide, reduce
+from jax_sdprp.vector import reduce
 
 # Chosen on NIST's fits, and checked on CUTEst and the workloads.
-STILL = 1e-8  # fast convergence: no variable moves by more than this fraction of its size,
-STILL_ULPS = 32  # or by more than rounding,
-STILL_RUN = 3  # in this many trials
-SLOW = 1e-5  # slow convergence: the root mean square of those fractions is below this,
-GAIN = 1e-8  # and as many steps again would add less than this to the fall in f;
-CRAWL = 1e-7  # or it is below this, whatever they gain, as after a warm start;
-TAIL = 1e-18  # or x moves outward, towards an infimum at infinity, and gains less than this,
-SLOW_RUN = 10  # in this many iterations
-SETTLED = STILL_RUN * SLOW_RUN  # the evidence that either run adds up to
-# In float32, so many variables are audited as soon as they settle: some always stir the gradient.
-# A few may be in a curved valley, which the method leaves more surely than the audit does.
-MANY = 1000
+SETTLED, TINY_WEIGHT, SLOW_WEIGHT = 30, 10, 3  # the evidence needed, and what each step adds
+TINY, TINY_ULPS = 1e-8, 32  # a tiny trial moves no variable by more than either, beside its size
+SLOW = 1e-5  # a slow iteration has a root mean square relative step below this,
+SLOW_GAIN = 1e-8  # and as many steps again would add less than this share to the fall in f;
+VERY_SLOW = 1e-7  # or below this, whatever it gains: a warm start has no fall to compare with
+NEGLIGIBLE_GAIN = 1e-18  # of the fall in f
 
 # Without a run, the slope over the variables' whole sizes must be worth less than this share of the
 # fall in f, and the method's next step must be within this fraction of each size.
-LEFT, NEARBY = 1e-4, 1e-3
+GAIN_LEFT, STEP_LEFT = 1e-4, 1e-3
 
 
-class Motion(NamedTuple):
-    """Sums over a step's components, each as a fraction of its variable's size."""
-
-    squares: Array
-    moving: Array  # how many are not zero
-    outward: Array  # positive away from the origin
-
-
-def motion_terms(x: Vector, trial_x: Vector, fractions: Vector) -> list[Vector]:
-    """The terms of `Motion`, for the one reduction of the pass."""
-    outward = fractions.where(abs(trial_x) > abs(x), -fractions)
-    return [fractions * fractions, (fractions > 0).indicator(x), outward]
-
-
-def weigh(old: State, trial: Trial, motion: Motion, accept: Array, eps: float) -> State:
-    """Add a trial from the state `old` to the evidence that x has settled."""
-    if (stop := old.stop) is None or (audit := old.audit) is None:
-        return old
+def update(old: State, state: State, measures: Measures, accepted: Array, eps: float) -> State:
+    """Add the trial from the state `old` to the evidence."""
+    if (stop := state.stop) is None:
+        return state
+    trial, searched = measures.trial, measures.trial.finite & ~old.restarting
     first_f = jnp.where(jnp.isfinite(stop.first_f), stop.first_f, trial.f)
-    fall, gain, stepped = first_f - trial.f, -trial.predicted, accept & ~old.restarting
-    # A rejected trial counts if it overshoots, or is too short to move x at all.
-    bracketed = trial.finite & ~old.restarting & (trial.achieved >= 0)
-    tiny = trial.stride <= max(STILL, STILL_ULPS * eps)
-    # Beside an answer of 0, |x| is no measure of what rounding does. If f changes as no slope
-    # explains, rounding has the upper hand, and the step need only be tiny in the box's unit.
-    change, slopes = trial.f - old.f, (trial.predicted, trial.achieved)
-    slack = resolution(old.f, eps)
-    unexplained = (change > jnp.maximum(*slopes) + slack) | (change < jnp.minimum(*slopes) - slack)
-    tiny |= unexplained & (trial.nominal <= max(STILL, STILL_ULPS * eps))
-    still = tiny & (stepped | bracketed)
+    tiny, slow = _is_tiny(trial, old.f, eps), _is_slow(measures, first_f - trial.f, old.nit, eps)
 
-    mean_square = divide(motion.squares, motion.moving)
-    slow = (mean_square <= SLOW**2) & (gain * old.nit.astype(gain.dtype) <= GAIN * fall)
-    slow |= (mean_square <= CRAWL**2) | ((motion.outward > 0) & (gain <= negligible(fall, eps)))
-
+    stepped = accepted & searched
+    # A rejected trial shows that the minimum is near if it overshoots, or does not move x at all.
+    overshoots = searched & (trial.end_slope >= 0)
     # A longer trial that slopes down, and yet raises f, casts doubt on the gradient.
-    against = trial.finite & ~tiny & (trial.achieved < 0) & (trial.f > old.f)
-    evidence = jnp.where(
-        stepped | against, jnp.where(stepped & slow, stop.evidence + STILL_RUN, 0), stop.evidence
-    )
-    evidence = jnp.where(still, stop.evidence + SLOW_RUN, evidence)
-    if is_coarse(eps) and old.x.size >= MANY:
-        audit = audit._replace(due=audit.due | ((evidence >= SETTLED) & (stop.evidence < SETTLED)))
+    contradicts = trial.finite & ~tiny & (trial.end_slope < 0) & (trial.f > old.f)
+
+    evidence = jnp.where(stepped | contradicts, 0, stop.evidence)
+    evidence = jnp.where(stepped & slow, stop.evidence + SLOW_WEIGHT, evidence)
+    evidence = jnp.where((stepped | overshoots) & tiny, stop.evidence + TINY_WEIGHT, evidence)
     stop = stop._replace(evidence=jnp.minimum(evidence, SETTLED), first_f=first_f)
-    return old.replace(stop=stop, audit=audit)
+    return state.replace(stop=stop)
+
+
+def _is_tiny(trial: Trial, f: Array, eps: float) -> Array:
+    most, slack = max(TINY, TINY_ULPS * eps), resolution(f, eps)
+    tiny = trial.relative_step <= most
+    # Beside an answer of 0, |x| is no measure of what rounding does. If f changes as neither slope
+    # explains, rounding has the upper hand, and the step need only be tiny beside a typical size.
+    change, slopes = trial.f - f, (trial.start_slope, trial.end_slope)
+    unexplained = (change > jnp.maximum(*slopes) + slack) | (change < jnp.minimum(*slopes) - slack)
+    return tiny | (unexplained & (trial.typical_step <= most))
+
+
+def _is_slow(measures: Measures, fall: Array, nit: Array, eps: float) -> Array:
+    assert measures.mean_square is not None and measures.outward is not None
+    gain = -measures.trial.start_slope
+    slow = (measures.mean_square <= SLOW**2) & (gain * nit.astype(gain.dtype) <= SLOW_GAIN * fall)
+    very_slow = measures.mean_square <= VERY_SLOW**2
+    # Towards an infimum at infinity the steps stay long, but they gain next to nothing.
+    drifting = (measures.outward > 0) & (gain <= negligible(fall, eps))
+    return slow | very_slow | drifting
 
 
 def negligible(fall: Array, eps: float) -> Array:
     """A gain that is not worth another step, after this fall in f."""
-    return max(TAIL, eps**2) * fall
+    return max(NEGLIGIBLE_GAIN, eps**2) * fall
 
 
-def has_settled(state: State, optimality: Array) -> Array:
+def has_settled(state: State) -> Array | bool:
+    """With an explicit `tol`, and for the paper's method, that is not asked for."""
+    return state.stop is None or state.stop.evidence >= SETTLED
+
+
+def has_converged(state: State, optimality: Array) -> Array:
     """Whether the variables that have this optimality need no more steps."""
-    met = optimality <= state.limits.tol
-    return (
-        met if state.stop is None else (optimality == 0) | (met & (state.stop.evidence >= SETTLED))
-    )
+    return (optimality == 0) | ((optimality <= state.limits.tol) & has_settled(state))
 
 
-def has_all_but_settled(state: State) -> Array:
-    """What must do for a run, when a limit or a stall comes first."""
+def has_nearly_converged(state: State) -> Array:
+    """What must do in place of a run, when a limit or a stall comes first."""
     assert state.stop is not None
     x, g, size = state.x, state.gradient, state.size
     gain, far = reduce(
         state.f.dtype,
         [abs(g) * size.at_most(state.box.room(x, -g))],
-        [(abs(state.direction) > size * NEARBY).indicator(x)],
+        [(abs(state.direction) > size * STEP_LEFT).indicator(x)],
     )
     fall = state.stop.first_f - state.f
-    return (state.optimality <= state.limits.tol) & (gain < LEFT * fall) & (far == 0)
+    return (state.optimality <= state.limits.tol) & (gain < GAIN_LEFT * fall) & (far == 0)

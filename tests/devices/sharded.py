@@ -13,7 +13,7 @@ from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
 
 from jax_sdprp import SDPRP, PaperSDPRP, init, load_state, minimize, minimize_batch, save_state
-from jax_sdprp.loop import direct
+from jax_sdprp.loop import chunks
 
 RNG = np.random.default_rng(0)
 TARGET, TARGETS = RNG.standard_normal(4096), RNG.standard_normal((8, 3))
@@ -139,7 +139,7 @@ def main(kind, processes="1", rank="0", address=None):
         )
     mesh = jax.make_mesh((4,), ("i",), (AxisType[kind],))
     if address:
-        direct.SPELL_SECONDS *= int(rank)  # to one process, every spell seems too long
+        chunks.SECONDS *= int(rank)  # to one process, every chunk seems too long
         check_data_alone_spread(mesh)
         check_one_large_problem(mesh, (4096,), P("i"), SDPRP(0))
         check_a_batch(mesh, ["vmap"])

@@ -1,4 +1,4 @@
-"""One call of the objective, and spells that Ctrl-C can come between."""
+"""One call of the objective, and chunks that Ctrl-C can come between."""
 
 import _thread
 import re
@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from jax_sdprp import SDPRP, PaperSDPRP, Status, init, minimize, minimize_batch, optax_sdprp, step
-from jax_sdprp.loop import direct
+from jax_sdprp.loop import chunks, direct
 from tests.support import rosenbrock
 
 X0, METHOD = np.array([0.3, 0.1]), SDPRP(0)
@@ -63,7 +63,7 @@ def test_a_direct_solve_compiles_the_objective_once_even_with_both_checks(monkey
     result = minimize(
         lambda x: marked(x[0]) + 1e9 * rosenbrock(x[:2]), [0.3, 0.1, 0], method=METHOD
     )
-    assert result.status == Status.WORKING_PRECISION and "_attend" in programs
+    assert result.status == Status.WORKING_PRECISION and "_check" in programs
     assert sum(len(re.findall(r"stablehlo\.atan2", text)) for text in programs.values()) == 1
 
 
@@ -85,9 +85,9 @@ SOLVES = {
 
 @pytest.mark.parametrize("name", SOLVES)
 @pytest.mark.slow
-def test_the_length_of_the_spells_changes_no_bit(name, monkeypatch):
+def test_the_length_of_the_chunks_changes_no_bit(name, monkeypatch):
     expected = SOLVES[name](costly)
-    monkeypatch.setattr(direct, "SPELL_SECONDS", 0.0)
+    monkeypatch.setattr(chunks, "SECONDS", 0.0)
     chex.assert_trees_all_equal(SOLVES[name](costly), expected)
     assert expected.success.all()
 

@@ -11,12 +11,13 @@ from jax import Array
 
 from jax_sdprp.compiling import cache, kernel
 from jax_sdprp.compiling.bundle import Bundle
-from jax_sdprp.loop import core, direct
+from jax_sdprp.loop import direct, driver
 from jax_sdprp.problem.inputs import Problem, Start
 from jax_sdprp.problem.objective import Evaluation
 from jax_sdprp.result import Result, Status
-from jax_sdprp.state import Constants, Probe, State
-from jax_sdprp.stopping import outcome, rule
+from jax_sdprp.state import State
+from jax_sdprp.stopping import checks, outcome, rule
+from jax_sdprp.stopping.probes import Probe
 from jax_sdprp.vector import Vector
 
 Evaluate = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -39,42 +40,39 @@ class AskTell:
 
     @_in_float64
     def __init__(self, problem: Problem, start: Start) -> None:
-        self._problem = problem
-        self._attendant: direct.Attendant | None = None
-        self._course, self._constants = direct.begin(problem, start)
-        self._fixed = cache.call(_fix, problem, self._constants, effort=0)
-        self._advance = cache.program(_advance, self._course, self._fixed, donate=1)
+        self._carry, constants = direct.begin(problem, start)
+        effort = 0 if start.x0.size <= direct.QUICK_SIZES.stop else None
+        self._checks = direct.Checks(problem, constants, effort)
+        self._fixed = cache.call(Bundle.of, (problem, constants), effort=0)
+        self._advance = cache.program(_advance, self._carry, self._fixed, donate=1)
         self._look()
 
     @_in_float64
     def tell(self, f: float, g: np.ndarray) -> None:
         """Take in the evaluation at `trial`, and update it and the other attributes."""
         told = np.concatenate([[f], self.trial, g])
-        self._course, head = self._advance(self._course, self._fixed, told)
+        self._carry, head = self._advance(self._carry, self._fixed, told)
         self._receive(head)
 
     def run_check(self, evaluate: Evaluate) -> None:
         """Run the check that is `due`, with its own evaluations."""
-        while self._attend():
+        while self._take_turn():
             self.tell(*evaluate(self.trial))
 
     @_in_float64
     def result(self, exhausted: bool) -> Result:
         """The result so far, on the host. If `exhausted`, it ends at its evaluation limit."""
-        return jax.device_get(cache.call(_result, self._course, self._fixed, exhausted, effort=0))
+        return jax.device_get(cache.call(_result, self._carry, self._fixed, exhausted, effort=0))
 
     @_in_float64
-    def _attend(self) -> bool:
-        """Whether the check wants another probe."""
-        if self._attendant is None:
-            effort = 0 if self.trial.size <= direct.QUICK_SIZES.stop else None
-            self._attendant = direct.Attendant(self._problem, self._course, self._constants, effort)
-        self._course = self._attendant(self._course)
+    def _take_turn(self) -> bool:
+        """Give the check a turn, and say whether it wants another probe."""
+        self._carry = self._checks(self._carry)
         self._look()
         return self._probing
 
     def _look(self) -> None:
-        self._course, head = cache.call(_review, self._course, self._fixed, effort=0)
+        self._carry, head = cache.call(_review, self._carry, self._fixed, effort=0)
         self._receive(head)
 
     def _receive(self, head: Array) -> None:
@@ -84,44 +82,36 @@ class AskTell:
         self.due, self._probing = bool(due), bool(probing)
 
 
-def _fix(problem: Problem, constants: Constants) -> Bundle:
-    return Bundle.of((problem, constants))
-
-
-def _open(course: Bundle, fixed: Bundle) -> tuple[Problem, State, Probe | None]:
-    (state, probe), (problem, constants) = course.open(), fixed.open()
+def _open(carry: Bundle, fixed: Bundle) -> tuple[Problem, State, Probe | None]:
+    (state, probe), (problem, constants) = carry.open(), fixed.open()
     return problem, state.within(constants), probe
 
 
 def _close(problem: Problem, state: State, probe: Probe | None) -> tuple[Bundle, Array]:
-    """The course after a spell, and one vector with all that the host reads."""
-    state, due = rule.after_spell(state, probe, problem.method, problem.objective.eps)
-    figures = [
-        state.status,
-        state.nit,
-        state.restarting,
-        due,
-        due & (probe is not None and probe.wanted),
+    """The carry at a pause, and one vector with all that the host reads."""
+    state = rule.at_pause(problem, state)
+    due = checks.is_due(problem, state, probe)
+    figures = state.status, state.nit, state.restarting, due, due if probe is None else probe.wanted
+    head = [a.astype(jnp.float64)[None] for a in figures] + [
+        *driver.next_point(state, probe).leaves
     ]
-    head = [a.astype(jnp.float64)[None] for a in figures] + [*core.trial_point(state, probe).leaves]
     return Bundle.of((state.bare(), probe)), jnp.concatenate(head)
 
 
 @kernel.whole_program
-def _review(course: Bundle, fixed: Bundle) -> tuple[Bundle, Array]:
-    return _close(*_open(course, fixed))
+def _review(carry: Bundle, fixed: Bundle) -> tuple[Bundle, Array]:
+    return _close(*_open(carry, fixed))
 
 
 @kernel.whole_program
-def _advance(course: Bundle, fixed: Bundle, told: Array) -> tuple[Bundle, Array]:
-    problem, state, probe = _open(course, fixed)
+def _advance(carry: Bundle, fixed: Bundle, told: Array) -> tuple[Bundle, Array]:
+    problem, state, probe = _open(carry, fixed)
     x, g = (Vector([part]) for part in jnp.split(told[1:], 2))
     evaluation = Evaluation(told[0], None, lambda: g, True)
-    return _close(problem, *core.advance(problem, state, probe, x, evaluation))
+    return _close(problem, *driver.take_in(problem, state, probe, x, evaluation))
 
 
 @kernel.whole_program
-def _result(course: Bundle, fixed: Bundle, exhausted: Array) -> Result:
-    problem, state, probe = _open(course, fixed)
-    state = rule.out_of_evaluations(state, exhausted)
-    return outcome.result(rule.after_spell(state, probe, problem.method, problem.objective.eps)[0])
+def _result(carry: Bundle, fixed: Bundle, exhausted: Array) -> Result:
+    problem, state, _ = _open(carry, fixed)
+    return outcome.result(rule.at_pause(problem, rule.end(state, (exhausted, Status.MAX_EVALS))))

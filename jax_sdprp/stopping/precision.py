@@ -1,0 +1,90 @@
+"""The verdict of the precision check: whether the gradient that remains is rounding noise.
+
+`noise.py` has estimated that noise, and `descent.py` has looked for a way down. The first of these
+that applies is done:
+
+1. If there is no way down, and noise explains all that exceeds the tolerance, succeed.
+2. If there is a way down, search along it. If noise in some variables drowns the gradient of the
+   others, freeze them and restart. If some were frozen before, release them and restart.
+3. If variables near zero may have been probed too gently, check once more, at a typical size.
+4. If the solve is stuck, or has used up its restarts, it has stalled. If it is only slow, go on.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_sdprp.problem.inputs import Problem
+from jax_sdprp.result import Status
+from jax_sdprp.state import State
+from jax_sdprp.stopping import rule, settling
+from jax_sdprp.stopping.noise import LEAST_SHARE, MARGIN, NEAR_ULPS, probe_size
+from jax_sdprp.stopping.probes import Probe, Reading
+from jax_sdprp.vector import Vector, reduce, select
+
+MAX_ROUNDS = 128  # restarts in which f does not fall, before a stall is final
+STUCK_ROUNDS = 8  # the restart of a solve that was stuck counts as this many
+WIDENING = 3.0  # by the last restart, the margin over the noise has grown by this many times itself
+
+
+def verdict(
+    problem: Problem, state: State, probe: Probe, reading: Reading, noise: Vector, descends: Array
+) -> State:
+    """The state after the check. `descends` says whether its last probe is a way down."""
+    assert state.audit is not None
+    x, g, box, record, stop = state.x, state.gradient, state.box, state.audit, state.stop
+    met = state.optimality <= state.limits.tol
+    if stop is not None:  # on the way to an infimum at infinity there is always a way down
+        least_gain = settling.negligible(stop.first_f - state.f, problem.objective.eps)
+        descends &= ~met | (-reading.start_slope > least_gain)
+
+    # No two checks measure quite the same noise, and among many variables some always seem just
+    # above it. So the margin is doubled for a frozen variable, and widens as restarts fail.
+    widening = WIDENING * record.rounds.astype(state.f.dtype) / MAX_ROUNDS
+    allowed = (noise * (1 + widening) + noise.where(record.frozen)) * MARGIN
+    residual, room, size = box.residual(x, g), box.room(x, -g), probe_size(state)
+    noisy = (residual > 0) & ((abs(g) <= allowed) | (room <= x.ulp() * NEAR_ULPS))
+    near_zero = ~noisy & (residual > 0) & (size < box.typical_size() * LEAST_SHARE)
+    gain = abs(g) * size.at_most(room)  # in the units of f, for any variable
+    peaks = [residual.where(~noisy), gain.where(noisy), gain.where(~noisy)]
+    peaks += [mask.indicator(x) for mask in (noisy, record.frozen, near_zero)]
+    real_optimality, noisy_gain, real_gain, *flags = reduce(state.f.dtype, peaks=peaks)
+    any_noisy, any_frozen, any_near_zero = (flag > 0 for flag in flags)
+
+    # 1. A gradient below tol may still be worth following, unless it gains little beside the noise.
+    exhausted = record.stuck | (real_gain <= MARGIN * noisy_gain)
+    only_noise = (real_optimality <= state.limits.tol) & exhausted
+    success = ~descends & (only_noise | settling.has_converged(state, real_optimality))
+    # 2.
+    freeze = ~descends & any_noisy & (record.stuck | (noisy_gain > real_gain))
+    may_retry = problem.method.can_restart & (record.rounds < MAX_ROUNDS)
+    retry = ~success & may_retry & (descends | freeze | any_frozen)
+    # 3.
+    check_again = ~success & ~retry & any_near_zero & ~record.wide
+    # 4.
+    stalled = ~retry & ~check_again & (record.stuck | (record.rounds >= MAX_ROUNDS))
+
+    zero, rounds = jnp.zeros_like(record.rounds), record.rounds
+    retried = state.replace(
+        direction=probe.step.where(descends, state.direction),
+        step_size=descends.astype(state.f.dtype),
+        restarting=~descends,
+        progress=state.progress._replace(
+            optimality=jnp.full_like(state.f, jnp.inf), idle=zero, failures=zero
+        ),
+        audit=record._replace(
+            frozen=noisy.where(freeze),
+            rounds=jnp.where(record.stuck, rounds + STUCK_ROUNDS, rounds + 1),
+        ),
+        stop=stop and stop._replace(evidence=zero),
+    )
+    state = select(retry, retried, state)
+    assert state.audit is not None
+    state = state.replace(
+        audit=state.audit._replace(due=check_again, wide=record.wide | check_again)
+    )
+    return rule.end(
+        state,
+        (success & met, Status.CONVERGED),
+        (success, Status.WORKING_PRECISION),
+        (stalled, Status.STALLED),
+    )
