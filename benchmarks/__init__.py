@@ -1,1 +1,1 @@
-"""Benchmarks of jax-sdprp beside its peers. `docs/benchmarks.md` lists the commands."""
+"""Benchmarks of jax-sdprp beside its peers. `python -m benchmarks` lists them."""

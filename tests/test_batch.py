@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from benchmarks.random_problems import known_qp, stack
+from benchmarks.problems.random_qps import known_qp, stack
 from jax_sdprp import SDPRP, PaperSDPRP, Status, minimize, minimize_batch
 from jax_sdprp.compiling import cores
 from tests.support import quadratic

@@ -6,7 +6,7 @@ import scipy.special
 import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 
-from benchmarks.random_problems import known_qp, stack
+from benchmarks.problems.random_qps import known_qp, stack
 from jax_sdprp import SDPRP, inverse_hessian, minimize
 from tests.support import quadratic
 

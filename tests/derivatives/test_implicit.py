@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jax_sdprp
-from benchmarks.random_problems import known_qp
+from benchmarks.problems.random_qps import known_qp
 from jax_sdprp import SDPRP, Status
 from tests.support import both_methods, quadratic
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from benchmarks import census, gpu
+from benchmarks.devices import census, gpu
 from jax_sdprp import SDPRP, Status, form, minimize
 from tests.support import all_methods, rosenbrock
 

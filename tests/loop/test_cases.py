@@ -12,7 +12,7 @@ import scipy.special
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import rosen, rosen_der
 
-from benchmarks.random_problems import lane
+from benchmarks.problems.random_qps import lane
 from jax_sdprp import SDPRP, PaperSDPRP, Status, minimize
 from tests.support import Recorder, all_methods, both_memories, both_methods, rosenbrock
 

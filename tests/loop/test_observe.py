@@ -8,7 +8,7 @@ import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import rosen, rosen_der
 
-from benchmarks.random_problems import lane
+from benchmarks.problems.random_qps import lane
 from jax_sdprp import minimize
 from tests.support import both_methods, rosenbrock
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.corruption import broken_promises
+from benchmarks.accuracy.corruption import broken_promises
 from jax_sdprp import PaperSDPRP, Status
 from tests.support import all_methods
 

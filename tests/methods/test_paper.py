@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import rosen, rosen_der
 
-from benchmarks.random_problems import known_qp
+from benchmarks.problems.random_qps import known_qp
 from jax_sdprp import PaperSDPRP, Status, init, minimize, step
 from jax_sdprp.torsion import distance, energy
 from tests.methods.reference import algorithm_8

@@ -5,7 +5,7 @@ import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
 
-from benchmarks.random_problems import known_qp, stack
+from benchmarks.problems.random_qps import known_qp, stack
 from jax_sdprp import SDPRP, init, minimize, step
 from jax_sdprp.torsion import distance, energy
 from tests.support import both_memories, quadratic, rosenbrock

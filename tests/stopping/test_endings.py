@@ -11,7 +11,8 @@ import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
 
-from benchmarks import sequences, warm_starts
+from benchmarks.accuracy import warm_starts
+from benchmarks.problems import sequences
 from jax_sdprp import Status, init, minimize, minimize_batch, optax_sdprp, scipy_method, step
 from tests.support import rosenbrock
 

@@ -9,7 +9,7 @@ import scipy.optimize
 import scipy.special
 from numpy.testing import assert_allclose
 
-from benchmarks.random_problems import known_qp
+from benchmarks.problems.random_qps import known_qp
 from jax_sdprp import SDPRP, Status, minimize
 from tests.support import all_methods, both_memories, quadratic, rosenbrock
 

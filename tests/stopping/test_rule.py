@@ -8,7 +8,7 @@ import scipy.optimize
 from jax.scipy.special import gammaln
 from numpy.testing import assert_allclose
 
-from benchmarks import simulated
+from benchmarks.accuracy import simulated
 from jax_sdprp import Status, init, minimize, minimize_batch, step
 from jax_sdprp.torsion import distance, energy
 from tests.support import Recorder, rosenbrock

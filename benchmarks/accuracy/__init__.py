@@ -1,0 +1,1 @@
+"""Whether the answers are right, and the claims of success true."""

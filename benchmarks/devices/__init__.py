@@ -1,0 +1,1 @@
+"""What a solve asks of an accelerator."""

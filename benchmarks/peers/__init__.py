@@ -1,0 +1,1 @@
+"""Other solvers, and how they are run and compared with ours."""

@@ -1,0 +1,107 @@
+"""Batches: minimize_batch beside a SciPy loop, and beside vmap."""
+
+import argparse
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from benchmarks.peers.solvers import TOL, best_time, jaxopt_run, lbfgsb, optimality
+from benchmarks.problems import batches as batch_problems
+from benchmarks.problems.batches import Batch
+from benchmarks.report import geometric_mean, machine, table
+from jax_sdprp import minimize, minimize_batch
+
+JAXOPT_SECONDS = 15.0
+
+
+def solved(batch: Batch, x: Any) -> int:
+    gradient = jax.vmap(jax.grad(batch.objective))(x, *batch.data)
+    return int(np.sum(optimality(gradient, np.asarray(x), batch.lower, batch.upper) <= TOL))
+
+
+def ours(batch: Batch, way: str) -> tuple[float, float, Any]:
+    """The first call's time, the warm time and the result, with default settings."""
+
+    def program(solver: Callable[..., Any], x0: jax.Array, *data: jax.Array) -> Any:
+        return solver(batch.objective, x0, lower=batch.lower, upper=batch.upper, args=data)
+
+    mapped = jax.jit(jax.vmap(functools.partial(program, minimize)))
+    solve = mapped if way == "vmap" else functools.partial(program, minimize_batch)
+    arrays = jax.device_put((batch.x0, *batch.data))
+
+    def call() -> Any:
+        return jax.block_until_ready(solve(*arrays))
+
+    return best_time(call, 0)[0], *best_time(call, 2.0)
+
+
+def scipy_loop(batch: Batch) -> tuple[float, np.ndarray]:
+    value_and_grad = jax.jit(jax.value_and_grad(batch.objective))
+    problems = [(x0, jax.device_put(data)) for x0, *data in zip(batch.x0, *batch.data, strict=True)]
+    value_and_grad(problems[0][0], *problems[0][1])
+
+    def loop() -> np.ndarray:
+        box = batch.lower, batch.upper
+        return np.array([lbfgsb(value_and_grad, x0, *box, *data).x for x0, data in problems])
+
+    with threadpool_limits(1):
+        return best_time(loop, 8.0)
+
+
+def against_peers(size: int, with_jaxopt: bool) -> str:
+    rows, ratios = [], []
+    for make in (batch_problems.nnls, batch_problems.rosenbrock, batch_problems.exponentials):
+        batch = make(size)
+        (first, seconds, result), (_, mapped, _) = ours(batch, "batch"), ours(batch, "vmap")
+        scipy_seconds, scipy_x = scipy_loop(batch)
+        ratios.append(scipy_seconds / seconds)
+        counts = " / ".join(str(solved(batch, x)) for x in (result.x, scipy_x))
+        rows.append([batch.name, seconds, mapped, scipy_seconds, ratios[-1], counts, first])
+        if with_jaxopt:
+            _, taken, (x, _) = jaxopt_run(batch.objective, JAXOPT_SECONDS, *batch[2:5], *batch.data)
+            rows[-1].append(f"{taken:.0f} s, {solved(batch, x)} solved")
+        jax.clear_caches()
+    header = [f"{size} of", "minimize_batch, s", "vmap, s", "SciPy, s", "Speed-up over SciPy"]
+    header += ["Solved by us / SciPy", "First call, s", *["jaxopt"] * with_jaxopt]
+    return f"{table(header, rows)}\n\nGeometric mean speed-up: {geometric_mean(ratios):.0f}"
+
+
+def against_vmap(size: int) -> str:
+    rows = []
+    for uneven, form in [(True, "slice"), (True, "index"), (True, "sort"), (False, "sort")]:
+        batch = batch_problems.valleys(size, uneven, form)
+        (_, slow, mapped), (_, fast, queued) = ours(batch, "vmap"), ours(batch, "batch")
+        counts = f"{solved(batch, mapped.x)} / {solved(batch, queued.x)}"
+        rows.append(
+            [
+                batch.name,
+                float(mapped.nfev.max() / np.median(mapped.nfev)),
+                slow,
+                fast,
+                slow / fast,
+                counts,
+            ]
+        )
+        jax.clear_caches()
+    header = [f"{size} valleys", "Hardest ÷ median", "vmap, s", "minimize_batch, s", "Speed-up"]
+    return table([*header, "Solved by each"], rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.speed.batches", description=__doc__)
+    parser.add_argument("--size", type=int, default=1024, help="problems in each batch")
+    parser.add_argument("--jaxopt", action="store_true", help="time it too, which takes minutes")
+    options = parser.parse_args()
+    size = options.size
+    if size < 100:
+        parser.error("--size must be at least 100, so that one problem in a hundred is hard")
+    jax.config.update("jax_enable_x64", True)
+    print(machine(), against_peers(size, options.jaxopt), against_vmap(size), sep="\n\n")
+
+
+if __name__ == "__main__":
+    main()
