@@ -4,7 +4,6 @@ A file holds each vector as the leaves of the user's pytree, so it does not depe
 packed, or on which devices they were.
 """
 
-import dataclasses
 import os
 import shutil
 import uuid
@@ -17,7 +16,7 @@ import jax
 import numpy as np
 from jax.tree_util import keystr
 
-from jax_sdprp.storage import format_1, format_2
+from jax_sdprp.storage import older
 from jax_sdprp.storage.arrays import Mismatch, Reader, labels, store_array, store_vector
 from jax_sdprp.storage.held import FORMAT, UserState
 from jax_sdprp.vector import PyTree, Vector
@@ -104,12 +103,12 @@ def _load(reader: Reader, like: Any) -> Any:
     if not isinstance(like, UserState):
         return reader.tree(like, "")
     version = _check_format(reader.take(".version"))
-    if version == 1:
-        return dataclasses.replace(like, solver=format_1.read(reader, like.solver))
-    solver = (
-        format_2.read(reader, like.solver) if version == 2 else reader.tree(like.solver, ".solver")
-    )
-    return UserState(like.version, solver, reader.tree(like.packing, ".packing"))
+    if version < FORMAT:
+        solver = older.read(reader, like.solver, version)
+    else:
+        solver = reader.tree(like.solver, ".solver")
+    packing = like.packing if version == 1 else reader.tree(like.packing, ".packing")
+    return UserState(like.version, solver, packing)
 
 
 def _parts(tree: PyTree, name: str) -> tuple[list[tuple[str, Any]], Any]:
