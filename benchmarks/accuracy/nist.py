@@ -40,7 +40,17 @@ class Row(NamedTuple):
 
     @property
     def wrong(self) -> bool:
-        return bool(self.claimed and self.digits < 1 and self.excess > 0.01)
+        return self.claimed and is_wrong(self.digits, self.excess)
+
+
+def errors(fit: Fit, b: np.ndarray) -> tuple[float, float]:
+    """`Row.digits` and `Row.excess` of the parameters b."""
+    digits = -np.log10(max(np.abs(b / fit.certified - 1).max(), 1e-16))
+    return digits, float(jnp.sum((fit.model(b, fit.x) - fit.y) ** 2)) / fit.least - 1
+
+
+def is_wrong(digits: float, excess: float) -> bool:
+    return bool(digits < 1 and excess > 0.01)
 
 
 def solvers(fit: Fit, dtype: Any) -> dict[str, Callable[..., tuple[Any, bool, int]]]:
@@ -100,9 +110,7 @@ def run(fit: Fit, rngs: dict[str, np.random.Generator], chosen: list[str] | None
             for name, solver in named.items():
                 with jax.enable_x64(dtype is np.float64), np.errstate(all="ignore"):
                     z, claimed, nfev = solver(*map(dtype, (start * units, units, factor)))
-                b = np.float64(z) / units
-                digits = -np.log10(max(np.abs(b / fit.certified - 1).max(), 1e-16))
-                excess = float(jnp.sum((fit.model(b, fit.x) - fit.y) ** 2)) / fit.least - 1
+                digits, excess = errors(fit, np.float64(z) / units)
                 yield Row(
                     setting, name, f"{fit.name}/{number}", digits, excess, bool(claimed), int(nfev)
                 )
