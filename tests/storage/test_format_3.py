@@ -1,0 +1,181 @@
+"""Format 3, as commit ce68a08 saved it in `format_3/`. Never write those files again.
+
+`results.json` has each state's result when it was saved, and the result with which that commit
+finished the solve. All but `ended` were saved in mid-solve.
+"""
+
+import io
+import json
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from jax_sdprp import SDPRP, PaperSDPRP, Status, init, load_state, optax_sdprp, save_state, step
+
+FOLDER = Path(__file__).parent / "format_3"
+RECORDS = json.loads((FOLDER / "results.json").read_text())
+
+
+def bowl(x):
+    """Its minimum is at (1, 2, 3), and a bound on the last variable does not move the others."""
+    u, v, w = x[0] - 1, x[1] - 2, x[2] - 3
+    return jnp.cosh(u) + 2 * jnp.cosh(v) + 3 * (u - v) ** 2 + jnp.cosh(w)
+
+
+def bowl_of_leaves(x):
+    return bowl(jnp.append(x["w"], x["b"].astype(float))), {"total": x["w"].sum()}
+
+
+def stiff(x):
+    """No float32 makes the first term's gradient small, while the others still have far to go."""
+    return 1e9 * (x[0] - 1 - 3e-8) ** 2 + 100 * (x[2] - x[1] ** 2) ** 2 + (1 - x[1]) ** 2
+
+
+class Solve(NamedTuple):
+    """A solve by `init` and `step`."""
+
+    method: Any = None
+    tol: float | None = None
+    fun: Any = bowl
+    x0: Any = (-1.0, 4.0, 0.5)
+    upper: Any = (np.inf, 9.0, 2.5)
+    answer: Any = (1, 2, 2.5)
+    has_aux: bool = False
+    x64: bool = True
+
+    def start(self, x0, upper, **limits):
+        options = {"method": self.method, "tol": self.tol, "has_aux": self.has_aux}
+        return init(self.fun, x0, upper=upper, **options, **limits)
+
+    def advance(self, state):
+        return step(self.fun, state, method=self.method, has_aux=self.has_aux)
+
+    def result(self, state):
+        return state.result
+
+
+class Batch(Solve):
+    def start(self, x0, upper, **limits):
+        return jax.vmap(lambda x0, upper: Solve.start(self, x0, upper, **limits))(x0, upper)
+
+    def advance(self, state):
+        return jax.vmap(lambda state: Solve.advance(self, state))(state)
+
+
+class Optax(Solve):
+    """The parameters are saved beside the state."""
+
+    def start(self, x0, upper, **limits):
+        return x0, optax_sdprp(upper=upper).init(x0)
+
+    def advance(self, both):
+        params, state = both
+        solver = optax_sdprp(upper=np.array(self.upper))
+        updates, state = solver.update(params, state, params, value_fn=self.fun)
+        return optax.apply_updates(params, updates), state
+
+    def result(self, both):
+        return both[1].solver.result
+
+
+SOLVES = {
+    "default": Solve(),
+    "default_tol": Solve(tol=1e-6),
+    "memory0": Solve(SDPRP(0)),
+    "paper": Solve(PaperSDPRP()),
+    "paper_tol": Solve(PaperSDPRP(), 1e-4),
+    "ended": Solve(),
+    "preconditioner": Solve(SDPRP(2, np.array([0.2, 0.1, 1.0]))),
+    "pytree": Solve(
+        fun=bowl_of_leaves,
+        x0={"w": np.array([[-1.0], [4.0]]), "b": np.float32(0.5)},
+        upper={"w": 9.0, "b": 2.5},
+        answer={"w": [[1], [2]], "b": 2.5},
+        has_aux=True,
+    ),
+    "batch": Batch(
+        x0=((-1.0, 4.0, 0.5), (3.0, 0.0, 1.0)),
+        upper=((9.0, 9.0, 2.5), (9.0, 9.0, 9.0)),
+        answer=((1, 2, 2.5), (1, 2, 3)),
+    ),
+    "optax": Optax(),
+    "frozen": Solve(fun=stiff, x0=np.float32([0, -1.2, 1]), upper=9.0, answer=(1, 1, 1), x64=False),
+}
+
+
+def arrays(tree):
+    """The tree, with each tuple of numbers as one array."""
+    return jax.tree.map(np.array, tree, is_leaf=lambda node: isinstance(node, tuple))
+
+
+def figures(result):
+    fields = ("x", "fun", "nit", "nfev", "njev", "status")
+    return {name: [a.tolist() for a in jax.tree.leaves(getattr(result, name))] for name in fields}
+
+
+def finish(solve, state):
+    for _ in range(500):
+        if np.all(solve.result(state).success):
+            return solve.result(state)
+        state = solve.advance(state)
+    pytest.fail(solve.result(state).message)
+
+
+def written(write, *what):
+    file = io.BytesIO()
+    write(file, *what)
+    file.seek(0)
+    return file
+
+
+def assert_same_arrays(file, expected_file):
+    with np.load(file) as found, np.load(expected_file) as expected:
+        assert sorted(found) == sorted(expected)
+        for name, array in expected.items():
+            assert_array_equal(found[name], array, err_msg=name, strict=True)
+
+
+@pytest.fixture(
+    params=[
+        name if name == "default" else pytest.param(name, marks=pytest.mark.slow) for name in SOLVES
+    ]
+)
+def name(request):
+    with jax.enable_x64(SOLVES[request.param].x64):
+        yield request.param
+
+
+@pytest.fixture(params=["", "_leaves"], ids=["save_state", "np.savez"])
+def state(name, request):
+    """The file, loaded with a template that has another start, box and limits."""
+    solve = SOLVES[name]
+    template = solve.start(*jax.tree.map(lambda a: a + 1, [arrays(solve.x0), arrays(solve.upper)]))
+    return load_state(FOLDER / f"{name}{request.param}.npz", template)
+
+
+def test_it_loads_whole_and_is_saved_again_as_it_was(name, state):
+    assert figures(SOLVES[name].result(state)) == RECORDS[name]["saved"]
+    assert_same_arrays(written(save_state, state), FOLDER / f"{name}.npz")
+    assert_same_arrays(written(np.savez, *jax.tree.leaves(state)), FOLDER / f"{name}_leaves.npz")
+
+
+def test_it_resumes_to_the_answer_at_about_the_recorded_cost(name, state):
+    solve, record = SOLVES[name], RECORDS[name]
+    assert np.all((solve.result(state).status == Status.RUNNING) == (name != "ended"))
+    result = finish(solve, state)
+    jax.tree.map(lambda x, answer: assert_allclose(x, answer, atol=1e-4), result.x, solve.answer)
+    (before,), (after,) = record["saved"]["nfev"], record["finished"]["nfev"]
+    more, recorded = np.subtract(result.nfev, before), np.subtract(after, before)
+    # Rounding changes the path, and in float32 the number of precision checks.
+    assert np.all(more >= 0) and np.all(more <= recorded * (1.5 if solve.x64 else 3))
+
+
+def test_the_frozen_file_holds_a_frozen_variable():
+    with np.load(FOLDER / "frozen.npz") as file:
+        assert 0 < file["state.solver.audit.frozen.0"].sum() < 3
