@@ -41,6 +41,7 @@ def test_gives_the_results_of_vmap(method, lanes):
 
     inputs = x0, args, lower, upper, tol
     result = jax.jit(solve(minimize_batch, lanes=lanes))(*inputs)
+    assert_array_equal(np.flatnonzero(~result.success), [4, 11])
     assert_array_equal(result.status[np.array([4, 11])], [Status.NOT_FINITE, Status.INVALID_BOUNDS])
     chex.assert_trees_all_close(result, jax.vmap(solve(minimize))(*inputs), atol=1e-7)
 

@@ -14,6 +14,7 @@ import jax_sdprp
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = [module.name for module in pkgutil.walk_packages(jax_sdprp.__path__, "jax_sdprp.")]
+STATED = re.compile(r"^ *print\(.*\)  # (.*)", re.MULTILINE)
 
 
 @pytest.fixture(autouse=True)
@@ -34,13 +35,19 @@ RUNNABLE = [page for page in PAGES if examples(page) and page.name != "recipes.m
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
 @pytest.mark.slow
 def test_a_pages_examples_run_and_print_what_they_say(page, capsys):
-    """A comment after `print(...)` states its output."""
+    """A comment after `print(...)` states its output. No output counts for two comments."""
     namespace = {"__name__": "example"}
     for example in examples(page):
         exec(compile(example, page.name, "exec"), namespace)
         output = capsys.readouterr().out
-        for stated in re.findall(r"^ *print\(.*\)  # (.*)", example, re.MULTILINE):
+        for stated in STATED.findall(example):
             assert stated in output
+            output = output.partition(stated)[2]
+
+
+def test_the_examples_and_what_they_print_are_found():
+    assert ROOT / "README.md" in RUNNABLE
+    assert "True" in STATED.findall(examples(ROOT / "README.md")[0])
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

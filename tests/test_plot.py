@@ -70,6 +70,7 @@ def test_convergence_draws_the_start_and_each_iterate_once(x, y, scale):
     result = descend([3.0, 2.0], callback=seen.append)
     jax.effects_barrier()
     ax = plot.convergence(result, x=x, y=y)
+    assert len(seen) == result.nit > 1
     (line,) = ax.lines
     count = {"nit": 0, "nfev": 1}[x]
     value = {"optimality": 8.0, "fun": np.cosh(3) + np.cosh(2)}[y]

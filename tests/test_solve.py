@@ -60,7 +60,7 @@ def test_counters_equal_the_real_counts(method, precision):
     result = minimize(fun, [-1.2, 1.0], method=method, max_steps=300, callback=steps.append)
     assert result.nfev == len(fun.seen())
     assert result.njev == len(fun.gradients)
-    assert result.nit == len(steps)
+    assert result.nit == len(steps) > 10
     assert [step.nit for step in steps] == list(range(1, len(steps) + 1))
     assert (result.njev < result.nfev) == isinstance(method, PaperSDPRP)
 
@@ -113,7 +113,7 @@ def test_a_clean_problem_makes_no_nan_even_op_by_op(method, eager):
 
 @pytest.mark.usefixtures("float32")
 @pytest.mark.slow
-def test_an_audit_makes_no_nan_op_by_op():
+def test_a_precision_check_makes_no_nan_op_by_op():
     with jax.debug_nans(True), jax.disable_jit():
         result = minimize(lambda x: 1e9 * (x - 1 - 3e-8) ** 2, 0.0, method=SDPRP(0))
     assert result.status == Status.WORKING_PRECISION

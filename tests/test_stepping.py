@@ -26,6 +26,7 @@ def test_steps_in_a_scan_give_the_iterates_of_minimize(method):
     first = init(rosenbrock, method=method, **PROBLEM)
     assert (first.result.nit, first.result.nfev, first.result.status) == (0, 1, Status.RUNNING)
     last, path = jax.lax.scan(body, first, length=110)  # it runs on past the end
+    assert len(iterates) == expected.nit > 10
     assert_allclose(path[: len(iterates)], [iterate.x for iterate in iterates], atol=1e-11)
     chex.assert_trees_all_close(last.result, expected, atol=1e-11)
     # A direct call is another program, whose rounding a long path of the paper's method magnifies.

@@ -154,7 +154,7 @@ def test_memory_does_not_grow_with_the_iterations():
 
         return jax.jit(jax.grad(loss)).lower(np.ones(5000)).compile().memory_analysis()
 
-    assert memory(100_000).temp_size_in_bytes == memory(10).temp_size_in_bytes
+    assert memory(100_000).temp_size_in_bytes == memory(10).temp_size_in_bytes > 0
 
 
 def projection(target, lower, upper):
@@ -193,9 +193,11 @@ def test_a_singular_hessian_gives_only_what_is_determined(jacobian, n):
 @sizes
 def test_an_infinite_derivative_is_nan(jacobian, n):
     def solution(theta):
-        return minimize(lambda x: jnp.sum(x**4 - theta * x), np.zeros(n)).x[0]
+        result = minimize(lambda x: jnp.sum(x**4 - theta * x), np.zeros(n))
+        return result.x[0], result.success
 
-    assert np.isnan(jacobian(solution)(0.0))
+    derivative, success = jacobian(solution, has_aux=True)(0.0)
+    assert success and np.isnan(derivative)
 
 
 def test_a_linear_solve_that_does_not_converge_is_nan():

@@ -35,6 +35,7 @@ def run_with_small_all_reduces_only(function, *arrays):
     text = program.as_text()
     assert not re.search(r"all-gather|all-to-all|collective-permute", text)
     shapes = re.findall(r"= (.*) all-reduce(?:-start)?\(", text)
+    assert shapes
     assert all(int(size) <= 16 for size in re.findall(r"[\[,](\d+)(?=[\d,]*\])", " ".join(shapes)))
     return program(*arrays)
 

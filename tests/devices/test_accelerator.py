@@ -1,5 +1,7 @@
 """The accelerator's form of a solve, run on whatever device there is."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,12 +9,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from benchmarks.devices import census, gpu
-from jax_sdprp import SDPRP, Status, form, minimize
+from jax_sdprp import SDPRP, PaperSDPRP, Status, form, minimize
 from tests.support import all_methods, rosenbrock
 
 
 def hazardous(x):
-    """It has rejected trials, a wall at x[4] = 0, and a maximum along x[5] at its start."""
+    """It has rejected trials, a singular bound at x[4] = 0, and a maximum in x[5] at the start."""
     return rosenbrock(x[:4]) + 30 * x[4] - jnp.log(x[4]) + (x[5] ** 2 - 1) ** 2
 
 
@@ -38,7 +40,7 @@ def test_both_forms_take_the_same_steps(method):
 
 
 @pytest.mark.usefixtures("float32")
-def test_its_audit_ends_a_float32_solve():
+def test_its_precision_check_ends_a_float32_solve():
     with form.accelerated():
         result = minimize(lambda x: 1e6 * rosenbrock(x - 0.1) + jnp.sum(x), [-1.2, 1.0])
     assert result.status == Status.WORKING_PRECISION
@@ -46,13 +48,17 @@ def test_its_audit_ends_a_float32_solve():
 
 
 @pytest.mark.parametrize("size", [8, 5000])
-def test_a_program_for_a_gpu_has_no_branch_though_it_was_traced_on_a_cpu(size):
-    solve = jax.jit(lambda x: minimize(rosenbrock, x, tol=1e-5).x).trace(np.zeros(size))
-    branches = [
-        solve.lower(lowering_platforms=(platform,)).as_text().count("stablehlo.case")
-        for platform in ("cpu", "cuda")
-    ]
-    assert branches[1] < branches[0] or jax.default_backend() != "cpu"
+@all_methods
+def test_a_pass_for_a_gpu_has_no_branch_but_the_one_that_spares_a_gradient(method, size):
+    def branches(platform):
+        traced = jax.jit(lambda x: minimize(rosenbrock, x, method=method, tol=1e-5).x).trace(x0)
+        text = traced.lower(lowering_platforms=(platform,)).as_text()
+        return len(re.findall(r"stablehlo\.(case|if)\b", text))
+
+    x0, sparing = np.zeros(size), int(isinstance(method, PaperSDPRP))
+    assert branches("cuda") == sparing
+    if jax.default_backend() == "cpu":
+        assert branches("cpu") > sparing  # so this count does see a branch
 
 
 @pytest.mark.usefixtures("float32")

@@ -55,7 +55,7 @@ def test_lemmas_hold_at_every_iterate(seed):
     rng = np.random.default_rng(100 + seed)
     args, lower, upper, _ = known_qp(rng, 12)
     states = trajectory(quadratic, rng.standard_normal(12), 25, args=args, lower=lower, upper=upper)
-    assert states
+    assert len(states) > 10 and states[-1].result.fun < states[0].result.fun
     for state in states:
         x, g = np.asarray(state.x), args[0] @ np.asarray(state.x) - args[1]
         d, free = (

@@ -6,7 +6,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 from benchmarks.problems.random_qps import known_qp, stack
-from jax_sdprp import SDPRP, init, minimize, step
+from jax_sdprp import SDPRP, Status, init, minimize, step
 from jax_sdprp.torsion import distance, energy
 from tests.support import both_memories, quadratic, rosenbrock
 
@@ -69,17 +69,26 @@ def test_without_memory_every_direction_descends_as_steeply_as_its_diagonal_says
     assert checked > 250
 
 
-def test_without_memory_a_crawl_along_a_valley_is_no_success():
+def test_without_memory_a_crawl_along_a_valley_succeeds_only_at_its_end():
     t = np.linspace(0, 1.15, 24)
     exact = np.array([0.0951, 1, 0.8607, 3, 1.5576, 5])  # Lanczos's three exponentials
 
     def curve(p):
         return jnp.sum(p[::2, None] * jnp.exp(-p[1::2, None] * t[None]), axis=0)
 
+    def fit(start, **options):
+        return minimize(
+            lambda p: jnp.sum((curve(p) - y) ** 2), start, lower=0, method=SDPRP(0), **options
+        )
+
     y = curve(exact)
     for start in ([1.2, 0.3, 5.6, 5.5, 6.5, 7.6], [0.5, 0.7, 3.6, 4.2, 4, 6.3]):
-        result = minimize(lambda p: jnp.sum((curve(p) - y) ** 2), start, lower=0, method=SDPRP(0))
-        assert not result.success or result.fun < 1e-10
+        early = fit(start, tol=1e-5)  # the gradient is small long before the end
+        assert early.success and early.fun > 1e-8
+        for limit in (500, 1000, 2000):
+            assert fit(start, max_steps=limit).status == Status.MAX_STEPS
+        result = fit(start, max_steps=10**6, max_evals=10**6)
+        assert result.success and result.fun < 1e-10
 
 
 def test_with_memory_the_direction_is_three_term_under_bfgs_of_the_last_pairs():
@@ -167,7 +176,7 @@ def test_a_preconditioner_may_be_traced_and_differentiated_past():
 
 def test_an_indefinite_preconditioner_is_a_failure():
     result = minimize(rosenbrock, [-1.2, 1.0], method=SDPRP(preconditioner=lambda v: -v))
-    assert not result.success
+    assert result.status == Status.STALLED
     assert result.fun <= 24.2
 
 

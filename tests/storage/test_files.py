@@ -68,10 +68,9 @@ def test_a_saved_solve_resumes_to_the_same_result(method, tmp_path):
     np.savez(tmp_path / "leaves", *jax.tree.leaves(state))
     for name in ("state", "leaves"):
         chex.assert_trees_all_equal(load_state(tmp_path / name, first), state)
-    ends = (
-        finish(rosenbrock, s, method=method) for s in (load_state(tmp_path / "state", first), first)
-    )
-    chex.assert_trees_all_equal(*ends)
+    resumed = finish(rosenbrock, load_state(tmp_path / "state", first), method=method)
+    assert resumed.result.nit > state.result.nit == 5
+    chex.assert_trees_all_equal(resumed, finish(rosenbrock, first, method=method))
 
 
 def test_any_leaves_and_bounds_come_back(tmp_path):

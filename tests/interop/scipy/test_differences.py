@@ -53,14 +53,16 @@ def test_a_minimum_at_zero_costs_about_what_it_does_at_one(fun, x0):
 
 @pytest.mark.parametrize("bounds", [None, [(1, 4)]])
 @pytest.mark.parametrize("seed", range(6))
-def test_random_noise_gives_the_answer_or_a_failure(seed, bounds):
+def test_noise_that_hides_the_minimum_is_a_failure_that_says_so(seed, bounds):
     rng = np.random.default_rng(seed)
 
-    def heads(x):
-        return np.mean(rng.random(1000) < 0.8 - 0.6 * np.exp(-((x - 2) ** 2) / 2))
+    def chance(x):
+        return 0.8 - 0.6 * np.exp(-((x - 2) ** 2) / 2)
 
-    result = solve(heads, 1.0, bounds=bounds)
-    assert not result.success or abs(result.x - 2) < 0.1
+    assert_allclose(solved(chance, 1.0, bounds=bounds).x, 2, atol=1e-6)
+    result = solve(lambda x: np.mean(rng.random(1000) < chance(x)), 1.0, bounds=bounds)
+    assert (result.success, result.status) == (False, 2)
+    assert "Noise" in result.message
 
 
 @pytest.mark.parametrize("noise", [1e-9, 1e-6])
