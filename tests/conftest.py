@@ -12,12 +12,19 @@ from jax_sdprp.compiling import cache
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_enable_x64", True)
-# Compiling is most of the suite's time. Tests that depend on the machine code ask for `optimised`.
-jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
-if jax.__version_info__ < (0, 11):  # its older code generator takes half the time
-    flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {flags}"
+
+
+def pytest_addoption(parser):
+    parser.addoption("--optimised", action="store_true", help="compile every test as for a user")
+
+
+def pytest_configure(config):
+    # Compiling is most of the suite's time, so XLA's optimiser is off unless it is asked for.
+    jax.config.update("jax_disable_most_optimizations", not config.getoption("optimised"))
+    if not config.getoption("optimised") and jax.__version_info__ < (0, 11):
+        flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+        os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {flags}"  # twice as fast
 
 
 @pytest.fixture(autouse=True)
@@ -36,12 +43,12 @@ def pytest_cmdline_main(config):
 
 
 @pytest.fixture
-def optimised(monkeypatch):
-    """Compile as for a user."""
+def optimised(monkeypatch, pytestconfig):
+    """Compile as for a user, for a test that depends on the machine code."""
     jax.config.update("jax_disable_most_optimizations", False)
     monkeypatch.setattr(cache, "_entries", type(cache._entries)())
     yield
-    jax.config.update("jax_disable_most_optimizations", True)
+    jax.config.update("jax_disable_most_optimizations", not pytestconfig.getoption("optimised"))
 
 
 @pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])

@@ -34,6 +34,7 @@ class TestVariants(chex.TestCase):
 
 
 @both_methods
+@pytest.mark.core
 def test_vmap_over_starts_bounds_data_and_tol(method):
     rng = np.random.default_rng(0)
     x0, target, upper = rng.standard_normal((3, 4, 5, 3))

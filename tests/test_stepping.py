@@ -15,6 +15,7 @@ PROBLEM = {"x0": [-1.2, 1.0, 0.0], "upper": [0.5, None, None], "max_steps": 100}
 @all_methods
 @pytest.mark.usefixtures("optimised")
 @pytest.mark.slow
+@pytest.mark.core
 def test_steps_in_a_scan_give_the_iterates_of_minimize(method):
     iterates = []
     expected = minimize(rosenbrock, method=method, callback=iterates.append, **PROBLEM)

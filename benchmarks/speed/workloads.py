@@ -72,7 +72,7 @@ def measure(make: Callable[[], Problem], names: list[str], cap: float, method: S
         low, high = (low, middle) if solve(max_evals=middle).fun <= target else (middle, high)
 
     ours, timings = [], {name: [] for name in names}
-    for repeat in range(REPEATS):  # they take turns, so that a noisy spell hits them alike
+    for repeat in range(REPEATS):  # they take turns, so that a busy machine slows them alike
         ours.append(best_time(lambda: solve(max_evals=high))[0])
         for name, own in timings.items():
             if others.PEERS[name][2] and not repeat:

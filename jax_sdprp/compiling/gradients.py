@@ -1,6 +1,10 @@
-"""The objective with its gradient, as one trace. That is all that a solve runs, and all it keys."""
+"""The value and the gradient as one jaxpr. That is all that a solve runs, and all that it keys.
 
-import contextlib
+1. Differentiate the trace of the value: in reverse mode, or failing that in forward mode.
+2. Remember the outcome under the value's key, for as long as the bodies that hold its rules last.
+3. Run the value's equations at each trial, and the gradient's only if the method asks for it.
+"""
+
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_sdprp.compiling import cache, interpreter, keys, tracing
+from jax_sdprp.compiling import cache, interpreter, keys
 from jax_sdprp.compiling.tracing import Code, Trace, Traced
 from jax_sdprp.vector import PyTree, Vector
 
@@ -52,19 +56,21 @@ def supplied(function: Any, x: Vector) -> Parts:
 
 
 def recorded(traced: Traced, x: Vector) -> Parts:
-    """For a trace of `_in_turn`. What comes after f is run only if the gradient is asked for."""
-    jaxpr, count = traced.code.jaxpr, len(traced.code.jaxpr.outvars) - len(x.leaves)
-    cut = 1 + next(i for i, step in enumerate(jaxpr.eqns) if jaxpr.outvars[0] in step.outvars)
-    known = dict(zip(jaxpr.invars, traced.code.inputs(traced.params, x), strict=True))
-    first = interpreter.run(jaxpr.eqns[:cut], jaxpr.outvars[:count], known, traced.bind)
-    f, aux, _ = jax.tree.unflatten(traced.code.structure, [*first, *x.leaves])
-    rest = jaxpr.eqns[cut:], jaxpr.outvars[count:]
+    """For a trace of `_value_then_gradient`. It is cut where f and aux are known."""
+    code, steps, outputs = traced.code, traced.code.jaxpr.eqns, traced.code.jaxpr.outvars
+    count = len(outputs) - len(x.leaves)
+    ends = {id(variable): i + 1 for i, step in enumerate(steps) for variable in step.outvars}
+    cut = max(ends.get(id(output), 0) for output in outputs[:count])
+    known = dict(zip(code.jaxpr.invars, code.inputs(traced.params, x), strict=True))
+    first = interpreter.run(steps[:cut], outputs[:count], known, traced.bind)
+    f, aux, _ = jax.tree.unflatten(code.structure, [*first, *x.leaves])
+    rest = steps[cut:], outputs[count:]
     return f, aux, lambda: Vector(interpreter.run(*rest, dict(known), traced.bind))
 
 
-def _in_turn(mode: Mode, function: Any, params: list[Array], x: Vector) -> PyTree:
+def _value_then_gradient(mode: Mode, function: Any, params: list[Array], x: Vector) -> PyTree:
     f, aux, gradient = mode(functools.partial(function, params), x)
-    return jax.lax.copy_p.bind(f), aux, gradient()  # the copy marks where the gradient begins
+    return f, aux, gradient()
 
 
 class Source(NamedTuple):
@@ -81,36 +87,26 @@ def differentiate(function: Any, value: Trace, data: list[Any], x: Vector) -> tu
     def from_trace() -> tuple[Code, list[Any], Mode] | None:
         """The code, its further params and the mode; None if the trace does not suffice."""
         for mode in (reverse, forward):
-            with contextlib.suppress(Exception):  # libraries refuse a derivative in many ways
-                both = functools.partial(_in_turn, mode, value.code)
+            both = functools.partial(_value_then_gradient, mode, value.code)
+            try:
                 trace = Trace(both, value.params, x, floats=False)
-                more = [*trace.params[len(value.params) :], *trace.summary.arrays]
-                if any(isinstance(array, jax.core.Tracer) for array in more):
-                    return None
-                traced = trace.share(tracing.cost_of(value.code.jaxpr))
-                return traced.code, traced.params[len(value.params) :], mode
+            except Exception:  # libraries refuse a derivative in many ways; see below
+                continue
+            more = [*trace.params[len(value.params) :], *trace.summary.arrays]
+            if any(isinstance(array, jax.core.Tracer) for array in more):
+                return None
+            traced = trace.share(interpreter.cost(value.code.jaxpr))
+            return traced.code, traced.params[len(value.params) :], mode
         return None
 
+    # JAX fixes a body's rules and arrays when it traces it. Those at the top level are always new.
+    holders = [holder() for holder in value.summary.holders]
     key = keys.Key(differentiate, value.key, jax.enable_x64.value)
-    if found := cache.remember(key, from_trace, _unkeyed(value)):
+    if found := cache.remember(key, from_trace, holders):
         code, more, mode = found
         return Traced([*value.params, *more], code), Source(value.code, mode)
     # A rule that closes over a traced value works only while the function runs. And if there is no
     # gradient at all, this raises what `jax.grad` would.
-    trace = Trace(functools.partial(_in_turn, reverse, function), data, x)
+    trace = Trace(functools.partial(_value_then_gradient, reverse, function), data, x)
     source = Source(trace.code, supplied, lambda params, x, _: function(params[: len(data)], x))
-    return trace.share(tracing.cost_of(value.code.jaxpr)), source
-
-
-def _unkeyed(trace: Trace) -> list[Any]:
-    """The objects that hold what the key leaves out: rules, and the arrays of jitted functions.
-
-    JAX fixes those when it traces a body, so the gradient stays the same while they last.
-    """
-    jaxpr = trace.code.jaxpr
-    if trace.summary.is_whole:
-        return []
-    if any(equation.primitive.name in keys.WITH_RULES for equation in jaxpr.eqns):
-        return [jaxpr]
-    bodies = keys.bodies([tuple(equation.params.values()) for equation in jaxpr.eqns])
-    return [b for b in bodies if not keys.summary_of_body(b).is_whole]
+    return trace.share(interpreter.cost(value.code.jaxpr)), source

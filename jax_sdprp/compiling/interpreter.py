@@ -1,11 +1,14 @@
-"""Reading a trace, and running it again. Loops and branches are run whole, as JAX traced them."""
+"""Reading a jaxpr, and running it again. Loops and branches are run whole, as JAX traced them."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax.extend
 from jax.extend import source_info_util
 from jax.extend.core import Literal
+
+WHILE_TRIPS = 10  # a guess, for the cost of a loop whose length is not known
 
 Bind = Callable[[Any, list[Any]], list[Any]]  # an equation and its inputs -> its outputs
 
@@ -19,6 +22,18 @@ def equations(jaxpr: Any) -> Iterator[Any]:
 
 def uses(jaxpr: Any, names: Any) -> bool:
     return any(equation.primitive.name in names for equation in equations(jaxpr))
+
+
+def cost(jaxpr: Any) -> int:
+    """Roughly how many numbers a run touches."""
+    total = 0
+    for equation in jaxpr.eqns:
+        trips = WHILE_TRIPS if equation.primitive.name == "while" else 1
+        inner = sum(map(cost, jax.extend.core.jaxprs_in_params(equation.params)))
+        shapes = [getattr(atom.aval, "shape", ()) for atom in (*equation.invars, *equation.outvars)]
+        largest = max(map(math.prod, shapes), default=0)
+        total += inner * equation.params.get("length", trips) or largest
+    return total
 
 
 def bind(equation: Any, inputs: list[Any]) -> list[Any]:
@@ -42,6 +57,6 @@ def run(steps: Sequence[Any], wanted: Sequence[Any], known: dict[Any, Any], how:
 
 
 def evaluate(jaxpr: Any, inputs: Sequence[Any], how: Bind) -> list[Any]:
-    """The trace's outputs. `inputs` begin with its constants."""
+    """The jaxpr's outputs. `inputs` begin with its constants."""
     known = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
     return run(jaxpr.eqns, jaxpr.outvars, known, how)

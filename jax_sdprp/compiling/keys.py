@@ -1,11 +1,17 @@
-"""A key for what a trace computes when it runs. Its custom derivatives play no part in that."""
+"""A key for what a jaxpr computes when it runs. Its printed form would leave out too much.
+
+The key lists each equation's primitive, parameters and operands, and the key of each body, such as
+a loop's. It leaves out the arrays that a body closes over and custom derivative rules, so the
+summary says where those are. An object of an unknown kind equals only itself: at worst, that
+compiles again.
+"""
 
 import dataclasses
 import hashlib
 import types
 import weakref
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -27,128 +33,68 @@ class Key:
         return isinstance(other, Key) and self.parts == other.parts
 
 
-class Summary(NamedTuple):
-    """Two traces with one key compute the same function of their inputs and their arrays."""
+class Summary:
+    """Two jaxprs with one `key` compute the same function of their inputs and their arrays."""
 
-    key: Key
-    arrays: list[Any]  # what it closes over, and what the jitted functions that it calls do
-    buried: list[Any]  # the arrays of a jitted function inside a loop, or another such primitive
-    has_rules: bool
+    def __init__(self, body: Any) -> None:
+        jaxpr = getattr(body, "jaxpr", body)
+        self.arrays = list(getattr(body, "consts", ()))  # its own, and its jitted functions'
+        self.arrays_in_loops: list[Any] = []  # or in any other body: they cannot become inputs
+        self.has_rules = any(equation.primitive.name in WITH_RULES for equation in jaxpr.eqns)
+        # The bodies, this one included, that hold an array or a rule themselves.
+        self.holders = [weakref.ref(body)] if self.arrays or self.has_rules else []
+        numbers: dict[Any, int] = {}
 
-    @property
-    def is_whole(self) -> bool:
-        """Whether the key leaves nothing out."""
-        return not (self.arrays or self.buried or self.has_rules)
+        def name(atom: Any) -> Hashable:
+            if isinstance(atom, Literal):
+                return atom.aval, contents(atom.val)
+            return numbers.setdefault(atom, len(numbers))
+
+        inputs = tuple((name(atom), atom.aval) for atom in (*jaxpr.constvars, *jaxpr.invars))
+        # An equation's context holds the configuration it was traced under, as for random numbers.
+        steps = tuple(
+            (step.primitive, self._params(step), step.ctx, *map(name, step.invars + step.outvars))
+            for step in jaxpr.eqns
+        )
+        self.key = Key(inputs, steps, *map(name, jaxpr.outvars))
+
+    def _params(self, equation: Any) -> Hashable:
+        name, params = equation.primitive.name, equation.params
+        if name == "jit":  # the rest say how to compile it, and are all hashable
+            rest = (value for key, value in params.items() if key not in ("jaxpr", "name"))
+            return self._include(params["jaxpr"], self.arrays), *rest
+        return self._param(params["call_jaxpr"] if name in WITH_RULES else tuple(params.items()))
+
+    def _param(self, value: Any) -> Hashable:
+        if isinstance(value, ClosedJaxpr | Jaxpr):
+            return self._include(value, self.arrays_in_loops)
+        if isinstance(value, tuple | list):
+            return tuple(map(self._param, value))
+        if isinstance(value, float | np.ndarray | jax.Array):
+            return contents(value)
+        if callable(value):
+            return _function(value)
+        try:
+            hash(value)
+        except TypeError:
+            return _Identity(value)
+        return value
+
+    def _include(self, body: Any, arrays: list[Any]) -> Key:
+        inner = summary(body)
+        arrays += inner.arrays
+        self.arrays_in_loops += inner.arrays_in_loops
+        self.holders += inner.holders
+        self.has_rules |= inner.has_rules
+        return inner.key
 
 
-# JAX hands out one trace of a jitted function again and again, so it is read only once.
+# JAX hands out one jaxpr of a jitted function again and again, so it is read only once.
 _summaries: weakref.WeakKeyDictionary[Any, Summary] = weakref.WeakKeyDictionary()
 
 
-def summary_of_body(body: Any) -> Summary:
-    if (summary := _summaries.get(body)) is None:
-        summary = _summaries[body] = summarise(body)
-    return summary
-
-
-def bodies(value: Any) -> list[Any]:
-    """The traces in an equation's parameter, or in a tuple of them."""
-    if isinstance(value, tuple | list):
-        return [body for part in value for body in bodies(part)]
-    return [value] if isinstance(value, ClosedJaxpr | Jaxpr) else []
-
-
-def summarise(closed: Any) -> Summary:
-    """The printed form of a trace would not do as a key: it leaves out constants and settings."""
-    jaxpr, arrays = getattr(closed, "jaxpr", closed), list(getattr(closed, "consts", ()))
-    buried, has_rules, numbers = list[Any](), False, dict[Any, int]()
-
-    def name(atom: Any) -> Hashable:
-        if isinstance(atom, Literal):
-            return atom.aval, contents(atom.val)
-        return numbers.setdefault(atom, len(numbers))
-
-    def describe(equation: Any) -> Hashable:
-        nonlocal has_rules
-        primitive, params, inner = equation.primitive, equation.params, list[Summary]()
-        if primitive.name == "jit":  # the rest say how to compile it, and are all hashable
-            inner.append(summary_of_body(params["jaxpr"]))
-            settings = inner[0].key, *(v for k, v in params.items() if k not in ("jaxpr", "name"))
-        elif primitive.name in WITH_RULES:
-            has_rules, settings = True, _parameter(params["call_jaxpr"], inner)
-        else:
-            settings = _parameter(tuple(params.items()), inner)
-        for summary in inner:
-            (arrays if primitive.name == "jit" else buried).extend(summary.arrays)
-            buried.extend(summary.buried)
-            has_rules |= summary.has_rules
-        # The context holds the configuration that it was traced under, as for random numbers.
-        return primitive, settings, equation.ctx, *map(name, (*equation.invars, *equation.outvars))
-
-    inputs = tuple((name(atom), atom.aval) for atom in (*jaxpr.constvars, *jaxpr.invars))
-    key = Key(inputs, tuple(map(describe, jaxpr.eqns)), tuple(map(name, jaxpr.outvars)))
-    return Summary(key, arrays, buried, has_rules)
-
-
-def _parameter(value: Any, inner: list[Summary]) -> Any:
-    """A key for a parameter. The traces in it are added to `inner`."""
-    if isinstance(value, ClosedJaxpr | Jaxpr):
-        inner.append(summary_of_body(value))
-        return inner[-1].key
-    if isinstance(value, tuple | list):
-        return tuple(_parameter(part, inner) for part in value)
-    if isinstance(value, float | np.ndarray | jax.Array):
-        return contents(value)
-    if callable(value):
-        return _on_host(value)
-    try:
-        hash(value)
-    except TypeError:
-        return Identity(value)
-    return value
-
-
-def _on_host(value: Any) -> Hashable:
-    """A function that runs on the host, or what it holds. JAX wraps the user's anew in every trace.
-
-    Objects that compare equal may have different effects, so the user's stand for themselves.
-    """
-    in_jax = str(getattr(value, "__module__", "")).startswith(("jax.", "jaxlib."))
-    if isinstance(value, types.FunctionType):
-        cells = value.__closure__ or ()
-        if in_jax and "callback" in value.__qualname__:
-            return value.__code__, *(_on_host(cell.cell_contents) for cell in cells)
-        defaults = *(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values()
-        return value.__code__, *map(Identity, (value.__globals__, *cells, *defaults))
-    if in_jax and dataclasses.is_dataclass(value):
-        held = (getattr(value, field.name) for field in dataclasses.fields(value))
-        return type(value).__name__, *map(_on_host, held)
-    if type(value) is dict:  # of the arguments that are not arrays
-        return tuple((key, _on_host(entry)) for key, entry in value.items())
-    # Methods are made anew at each use, and are equal only if they are bound to the same object.
-    by_value = str, types.MethodType, types.BuiltinMethodType, jax.tree_util.PyTreeDef
-    return value if isinstance(value, by_value) else Identity(value)
-
-
-class HostFunction(Key):
-    """A user's function that a program calls on the host."""
-
-    def __init__(self, function: Any) -> None:
-        super().__init__(_on_host(function))
-        self.function = function
-
-
-class Identity:
-    """Stands for an object in a key, and equals nothing but that object."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Identity) and self.value is other.value
+def summary(body: Any) -> Summary:
+    return _summaries.get(body) or _summaries.setdefault(body, Summary(body))
 
 
 def contents(value: Any) -> Hashable:
@@ -160,3 +106,41 @@ def contents(value: Any) -> Hashable:
             value = jax.random.key_data(value)
     bits = np.asarray(value).tobytes()
     return bits if len(bits) <= 64 else hashlib.blake2b(bits).digest()
+
+
+class HostFunction(Key):
+    """A user's function that a program calls on the host."""
+
+    def __init__(self, function: Any) -> None:
+        super().__init__(_function(function))
+        self.function = function
+
+
+def _function(value: Any) -> Hashable:
+    """A key for a function, or for what it holds. JAX wraps a user's callback anew in every trace.
+
+    Objects that compare equal may have different effects, so the user's stand for themselves.
+    """
+    in_jax = str(getattr(value, "__module__", "")).startswith(("jax.", "jaxlib."))
+    if isinstance(value, types.FunctionType):
+        cells = value.__closure__ or ()
+        if in_jax and "callback" in value.__qualname__:
+            return value.__code__, *(_function(cell.cell_contents) for cell in cells)
+        defaults = *(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values()
+        return value.__code__, *map(_Identity, (value.__globals__, *cells, *defaults))
+    if in_jax and dataclasses.is_dataclass(value):
+        held = (getattr(value, field.name) for field in dataclasses.fields(value))
+        return type(value).__name__, *map(_function, held)
+    if type(value) is dict:  # of the arguments that are not arrays
+        return tuple((key, _function(entry)) for key, entry in value.items())
+    # Methods are made anew at each use, and are equal only if they are bound to the same object.
+    by_value = str, types.MethodType, types.BuiltinMethodType, jax.tree_util.PyTreeDef
+    return value if isinstance(value, by_value) else _Identity(value)
+
+
+class _Identity(Key):
+    """Equals nothing but the same object, which it keeps alive so that its id is not reused."""
+
+    def __init__(self, value: Any) -> None:
+        super().__init__(_Identity, id(value))
+        self.value = value

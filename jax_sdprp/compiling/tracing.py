@@ -1,8 +1,14 @@
-"""A user's function as arrays and code. It is traced at every call, and equal traces share code."""
+"""A user's function as code and params. Equal computations share their code, and so their programs.
+
+At every call, since nothing else can see all that a function reads:
+
+1. trace it to a jaxpr;
+2. make inputs of the arrays and floats that it closes over, so that new values compile nothing;
+3. look up the key of what is left. If it is new, store a copy without the user's rules and arrays.
+"""
 
 import dataclasses
 import functools
-import math
 import zlib
 from collections.abc import Callable
 from typing import Any
@@ -12,18 +18,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend import linear_util
-from jax.extend.core import Jaxpr, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 from jax_sdprp.compiling import cache, interpreter, keys
 from jax_sdprp.compiling.buffers import own
 from jax_sdprp.vector import PyTree
 
-WHILE_TRIPS = 10  # a guess, for the cost of a loop whose length is not known
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Code:
-    """A trace that takes its values as params. The cache has one for each computation."""
+    """A jaxpr that takes its values as params. The cache has one for each computation."""
 
     jaxpr: Any
     structure: Any  # of its output
@@ -71,12 +75,12 @@ class Trace:
     def __init__(self, function: Any, data: list[Any], x: PyTree, floats: bool = True) -> None:
         # JAX remembers the trace of a function that it has seen, so it gets a new one.
         closed, self.shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(data, x)
-        jaxpr, packs = _open(closed.jaxpr, len(data), floats)
+        jaxpr, packs = _with_inputs(closed.jaxpr, len(data), floats)
         self.params: list[Any] = [*data, *closed.consts, *packs]
         structure, arrays = jax.tree.structure(self.shapes), len(self.params) - len(packs)
-        self.code, self.summary = Code(jaxpr, structure, arrays, len(packs)), keys.summarise(jaxpr)
-        buried = map(keys.contents, self.summary.buried)
-        self.key = keys.Key(self.summary.key, structure, arrays, len(packs), *buried)
+        self.code, self.summary = Code(jaxpr, structure, arrays, len(packs)), keys.summary(jaxpr)
+        in_loops = map(keys.contents, self.summary.arrays_in_loops)
+        self.key = keys.Key(self.summary.key, structure, arrays, len(packs), *in_loops)
         self._x = x
 
     def share(self, cost: int | None = None) -> Traced:
@@ -89,7 +93,7 @@ class Trace:
 
             def bind(equation: Any, inputs: list[Any]) -> list[Any]:
                 body = equation.params["jaxpr"] if equation.primitive.name == "jit" else None
-                if body is None or not keys.summary_of_body(body).arrays:
+                if body is None or not keys.summary(body).arrays:
                     return interpreter.bind(equation, inputs)
                 consts = [given[id(array)] for array in body.consts]
                 return interpreter.evaluate(body.jaxpr, consts + inputs, bind)
@@ -98,11 +102,11 @@ class Trace:
 
         def make() -> Code:
             code = Trace(inlined, params, self._x, floats=False).code if arrays else self.code
-            touched = cost_of(self.code.jaxpr) if cost is None else cost
+            touched = interpreter.cost(self.code.jaxpr) if cost is None else cost
             return dataclasses.replace(code, jaxpr=_detached(code.jaxpr), cost=touched)
 
         numbers = {identity: number for number, identity in enumerate(arrays)}
-        repeats = (numbers[id(array)] for array in self.summary.arrays)
+        repeats = (numbers[id(array)] for array in self.summary.arrays)  # which are the same array
         return Traced(params, cache.remember(keys.Key(self.key, cost, *repeats), make))
 
 
@@ -114,8 +118,8 @@ def call(function: Callable[..., PyTree], *operands: PyTree) -> PyTree:
     return cache.call(Traced.__call__, jax.tree.map(own, trace.share()), operands)
 
 
-def _open(jaxpr: Any, data: int, floats: bool) -> tuple[Any, list[np.ndarray]]:
-    """The trace with its constants and floats as inputs, and those floats: a vector for each dtype.
+def _with_inputs(jaxpr: Any, data: int, floats: bool) -> tuple[Any, list[np.ndarray]]:
+    """The jaxpr with its constants and floats as inputs, and those floats: a vector for each dtype.
 
     What is an input depends on the trace alone, so the same call always gives the same bits.
     """
@@ -130,7 +134,7 @@ def _open(jaxpr: Any, data: int, floats: bool) -> tuple[Any, list[np.ndarray]]:
         lifted.setdefault(kind.dtype, {})[variable] = atom.val
         return variable
 
-    def with_inputs(equation: Any) -> Any:
+    def rewrite(equation: Any) -> Any:
         atoms = equation.invars
         if not any(isinstance(atom, Literal) for atom in atoms):
             return equation
@@ -139,7 +143,7 @@ def _open(jaxpr: Any, data: int, floats: bool) -> tuple[Any, list[np.ndarray]]:
         stays = power and complex(2 * atoms[1].val).real.is_integer()
         return equation.replace(invars=[lift(atoms[0]), atoms[1]] if stays else [*map(lift, atoms)])
 
-    equations, outputs = list(map(with_inputs, jaxpr.eqns)), list(map(lift, jaxpr.outvars))
+    equations, outputs = list(map(rewrite, jaxpr.eqns)), list(map(lift, jaxpr.outvars))
     scalars = [variable for pack in lifted.values() for variable in pack]
     inputs = [*jaxpr.invars[:data], *jaxpr.constvars, *scalars, *jaxpr.invars[data:]]
     names = jaxpr.debug_info.with_unknown_names()
@@ -148,14 +152,12 @@ def _open(jaxpr: Any, data: int, floats: bool) -> tuple[Any, list[np.ndarray]]:
 
 
 def _detached(value: Any) -> Any:
-    """A trace, or a parameter in one, with none of the user's rules and NumPy arrays."""
-    if isinstance(value, tuple) and keys.bodies(value):
+    """A jaxpr, or a parameter in one, with none of the user's rules and NumPy arrays."""
+    if type(value) is tuple or hasattr(value, "_make"):  # of branches, for example
         return getattr(value, "_make", tuple)(map(_detached, value))
-    if not keys.bodies(value):
+    if not (isinstance(value, ClosedJaxpr | Jaxpr) and keys.summary(value).holders):
         return value
-    summary, jaxpr = keys.summary_of_body(value), getattr(value, "jaxpr", value)
-    if summary.is_whole:
-        return value
+    jaxpr = getattr(value, "jaxpr", value)
 
     def detach(equation: Any) -> Any:
         params = {name: _detached(param) for name, param in equation.params.items()}
@@ -174,16 +176,3 @@ def _no_rule(*_: Any) -> Any:
         "The iterations cannot be differentiated if fun has a custom derivative. Differentiate the "
         "result of minimize instead."
     )
-
-
-def cost_of(jaxpr: Any) -> int:
-    """Roughly how many numbers a run of this trace touches."""
-    total = 0
-    for equation in jaxpr.eqns:
-        trips = WHILE_TRIPS if equation.primitive.name == "while" else 1
-        inner = sum(map(cost_of, jax.extend.core.jaxprs_in_params(equation.params)))
-        sizes = [
-            math.prod(getattr(v.aval, "shape", ())) for v in (*equation.invars, *equation.outvars)
-        ]
-        total += inner * equation.params.get("length", trips) or max(sizes, default=0)
-    return total

@@ -46,9 +46,10 @@ def pass_unless(
     """`take_pass(state, new)`, or the state as it is."""
     if not form.is_accelerated():
         return _branch(skip, lambda state: state, lambda state: take_pass(state, new), state)
-    # A step of zero with an infinite value is rejected, which changes only scalars. Those go back.
-    new = new._replace(x=state.x.where(skip, new.x), f=jnp.where(skip, jnp.inf, new.f))
-    return _select_scalars(~skip, take_pass(state, new), state)
+    # A restart at an infinite value is rejected, which changes only scalars. Those go back.
+    restart = state.replace(restarting=state.restarting | skip)
+    after = take_pass(restart, new._replace(f=jnp.where(skip, jnp.inf, new.f)))
+    return _select_scalars(~skip, after, state)
 
 
 def _select_scalars(condition: Array, chosen: State, otherwise: State) -> State:

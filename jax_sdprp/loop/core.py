@@ -91,9 +91,12 @@ def take_pass(problem: Problem, old: State, new: Point) -> State:
     # 4. If not, choose the next step size. If the search has failed, restart at x.
     def rejected(state: State) -> State:
         line, failed = method.next_step_size(state.line, verdict, state.x, state.box)
-        failed |= state.restarting
-        step_size = jnp.where(failed, 0, line.step_size)
-        return state.along(line).replace(step_size=step_size, restarting=failed)
+        failed |= state.restarting  # which has no search, and so leaves its direction alone
+        return state.along(line).replace(
+            direction=state.direction.where(state.restarting, line.direction),
+            step_size=jnp.where(failed, 0, line.step_size),
+            restarting=failed,
+        )
 
     state = control.accept_or_reject(accept, accepted, rejected, old)
 

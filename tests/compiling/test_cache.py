@@ -302,7 +302,7 @@ def test_threads_get_their_own_answers():
         assert_allclose(list(pool.map(solve, np.arange(40.0).tolist())), np.arange(40), atol=1e-4)
 
 
-def test_a_direct_call_compiles_the_audit_only_when_it_is_due(compilations):
+def test_a_direct_call_compiles_the_checks_only_when_one_is_due(compilations):
     def fun(x, scale):
         return scale * jnp.sum((x - 1 - 3e-8) ** 2) + jnp.sum(jnp.cos(x))
 

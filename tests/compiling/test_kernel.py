@@ -13,6 +13,12 @@ MATRIX = np.random.default_rng(0).standard_normal((64, 63)) / 64
 LARGE = np.resize(MATRIX, (500, 63))
 
 
+def takes_lanes_in_turn(solve, size, lanes=10_000):
+    """In lockstep, the compiled program needs room for the state of every lane: over 20 vectors."""
+    program = jax.jit(jax.vmap(solve)).lower(jax.ShapeDtypeStruct((lanes, size), float)).compile()
+    return program.memory_analysis().temp_size_in_bytes < 10 * lanes * size * 8
+
+
 def elementwise(v):
     functions = [jnp.abs, jnp.arccos, jnp.arcsin, jnp.arcsinh, jnp.arctan, jnp.arctanh, jnp.cbrt]
     functions += [jnp.ceil, jnp.cos, jnp.cosh, special.erf, special.erfc, special.gammaln]
@@ -82,8 +88,7 @@ def test_any_objective_is_solved_alone_and_under_vmap(name):
         x = jax.jit(jax.vmap(solve))(targets)
         gradient = jax.vmap(jax.grad(lambda x, t: fun(x, t, None, jnp.arange(4))))(x, targets)
         if jax.device_count() == 1 and jax.default_backend() == "cpu":
-            kernels = str(jax.make_jaxpr(solve)(targets[0])).count("custom_vmap_call")
-            assert kernels == single
+            assert takes_lanes_in_turn(solve, 3) == single
     assert_allclose(gradient, 0, atol=1.1e-4)
 
 
@@ -95,7 +100,7 @@ def test_the_defaults_own_memory_and_checks_fit_in_the_kernel(size):
         return minimize(lambda x: jnp.sum(jnp.cosh(x - target)), 0 * target, lower=0).x
 
     target = np.linspace(-1, 1, size)
-    assert str(jax.make_jaxpr(solve)(target)).count("custom_vmap_call") == 2  # one is the loop's
+    assert takes_lanes_in_turn(solve, size)
     assert_allclose(jax.jit(solve)(target), target.clip(0), atol=1e-6)
 
 

@@ -179,6 +179,7 @@ def test_a_solve_that_stops_just_short_of_its_bound_still_follows_it():
 
 @modes
 @sizes
+@pytest.mark.core
 def test_a_singular_hessian_gives_only_what_is_determined(jacobian, n):
     def solve(theta):
         return minimize(lambda x: (jnp.sum(x) - theta) ** 2 + theta**2, np.zeros(n))

@@ -26,6 +26,7 @@ def assert_solved_or_says_so(result, method, expected, atol):
 
 @all_methods
 @pytest.mark.slow
+@pytest.mark.core
 def test_every_evaluation_is_inside_the_box(method, precision):
     c = np.linspace(-1, 2, 41, dtype=precision)
     fun = Recorder(lambda x: jnp.sum(jnp.sqrt(x) * (x - c)))
@@ -48,6 +49,7 @@ def test_integer_start_and_bounds(method, precision):
 
 
 @all_methods
+@pytest.mark.core
 def test_a_trial_that_is_not_finite_is_a_step_too_long(method):
     rng = np.random.default_rng(0)
     features = np.column_stack([100 + 5 * rng.standard_normal(200), np.ones(200)])
@@ -242,6 +244,7 @@ def test_traced_bounds_inside_scan(method):
 @both_methods
 @pytest.mark.parametrize("samples", [20, 5000], ids=["in turn", "lockstep"])
 @pytest.mark.slow
+@pytest.mark.core
 def test_one_bad_lane_leaves_the_others_alone(method, samples, capfd):
     lanes = 1000 if samples == 20 else 20
     rng, t = np.random.default_rng(0), np.linspace(0, 2, samples)

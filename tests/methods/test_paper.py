@@ -41,6 +41,7 @@ def test_iterates_match_index_sets_on_quadratics(seed):
 
 
 @pytest.mark.parametrize("constants", [{}, {"rho": 0.5, "delta": 0.3, "radius": 1e-7}])
+@pytest.mark.core
 def test_iterates_match_index_sets_on_a_valley(constants):
     x0, lower = np.array([-1.2, 1.0, 0.3, 2.0]), np.array([-2, -2, -np.inf, 2.0])
     upper = np.array([0.5, np.inf, 3, 2.0])

@@ -132,7 +132,7 @@ def test_one_tiny_variable_beside_a_maximum_among_others_that_settle(precision):
             assert_allclose(abs(result.x), [1, 3], atol=1e-4, err_msg=str((stiffness, start)))
 
 
-def test_an_escape_is_followed_though_the_other_variables_have_settled(precision):
+def test_a_way_off_a_saddle_is_followed_though_the_other_variables_have_settled(precision):
     def fun(x, stiffness):
         return stiffness * rosenbrock(x[:2]) + (x[2] ** 2 - 1) ** 2
 

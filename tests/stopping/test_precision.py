@@ -106,6 +106,7 @@ def test_a_start_a_million_away(method, precision):
 
 
 @both_memories
+@pytest.mark.core
 def test_a_minimiser_that_floats_cannot_hold(method, precision):
     result = minimize(lambda x: jnp.sum((x - 1e9 - 0.3) ** 2) * 1e3, [0.0, 2e9], method=method)
     assert_stops_soon_and_near(result, 1e9 + 0.3, 4 * np.spacing(precision(1e9)))
@@ -137,6 +138,7 @@ def test_a_minimum_beyond_the_domain_edge_is_a_failure(method, precision):
 
 
 @both_memories
+@pytest.mark.core
 def test_a_kink_is_not_taken_for_rounding(method, precision):
     def fun(x):
         return 10 * jnp.abs(x[0] - 2 * x[1]) + (x[0] + x[1] - 30) ** 2 / 100

@@ -34,6 +34,7 @@ def test_a_tiny_variable_beside_a_bound_is_found_and_is_free():
 
 
 @pytest.mark.slow
+@pytest.mark.core
 def test_a_problem_in_random_units_has_the_same_answer(precision):
     """A fit with an active bound, beside a curved valley. In half the cases f gains a constant."""
     t = np.linspace(0, 7.5, 30, dtype=precision)
@@ -126,6 +127,7 @@ def test_a_limit_leaves_a_solve_where_it_is_and_a_small_gradient_alone_is_no_suc
     assert 0 < successes < met[: path.nit].sum() / 2
 
 
+@pytest.mark.core
 def test_every_entry_point_has_the_rule():
     def fun(x):
         return 1e-9 * (x - 3) ** 2

@@ -138,7 +138,7 @@ class HostSolve:
             s = x - last.x
             slope, rise = last.g @ s, f - last.f
             # A trial far above the last point is rejected, and a parabola gives the slope that
-            # the search needs. But only a true gradient shows whether a new bound is a wall.
+            # the search needs. But only a true gradient shows whether a new bound is singular.
             overshoots = slope < 0 and 1e-6 * abs(last.f) + CLEAR * noise < rise < np.inf
             landed = ((s != 0) & ((x == lower) | (x == upper))).any()
             if overshoots and not (needs_gradient or landed):

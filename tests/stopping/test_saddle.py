@@ -19,6 +19,7 @@ def test_a_bound_that_is_stationary_by_symmetry():
         assert_allclose(minimize(fun, start, lower=0).x, np.sqrt(0.36 / 5), rtol=1e-7)
 
 
+@pytest.mark.core
 def test_a_stationary_start_in_any_units(precision):
     def fun(x, unit):
         return ((x / unit) ** 2 - 1) ** 2
@@ -52,7 +53,7 @@ def test_one_saddle_among_many_minima_under_vmap():
     assert_allclose(abs(result.x), np.eye(30), atol=1e-6)
 
 
-def test_the_look_costs_nothing_without_a_zero_gradient_and_moves_no_idle_variable():
+def test_the_check_costs_nothing_without_a_zero_gradient_and_moves_no_idle_variable():
     plain = minimize(lambda x: rosenbrock(x[:2]), [-1.2, 1.1, 7.0], lower=[-9, -9, 7], upper=7)
     looked = minimize(lambda x: rosenbrock(x[:2]), [-1.2, 1.1, 7.0], lower=[-9, -9, 0], upper=7)
     assert plain.nit == looked.nit and plain.nfev < looked.nfev <= plain.nfev + 8

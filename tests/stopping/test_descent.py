@@ -38,6 +38,7 @@ def test_the_papers_method_claims_nothing_on_the_floor_of_a_valley():
 
 
 @both_memories
+@pytest.mark.core
 def test_a_line_through_data_far_from_the_origin(method):
     rng, t = np.random.default_rng(0), np.linspace(1e4, 1e4 + 30, 100, dtype=np.float32)
     ys = np.float32(rng.uniform(-3, 3, (20, 1)) * (t - 1e4) + rng.standard_normal((20, 100)))
