@@ -308,9 +308,9 @@ def test_a_direct_call_compiles_the_checks_only_when_one_is_due(compilations):
 
     x0 = np.full(11, 0.3, np.float32)
     easy = minimize(fun, x0, args=(2.0,))
-    before = compilations.count("jit(_attend)")
+    before = compilations.count("jit(_check)")
     hard = minimize(fun, x0, args=(1e9,))
-    assert (easy.status, before, hard.status, compilations.count("jit(_attend)")) == (0, 0, 1, 1)
+    assert (easy.status, before, hard.status, compilations.count("jit(_check)")) == (0, 0, 1, 1)
 
 
 PROGRAM = """

@@ -1,7 +1,5 @@
 """The accelerator's form of a solve, run on whatever device there is."""
 
-import re
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -52,8 +50,7 @@ def test_its_precision_check_ends_a_float32_solve():
 def test_a_pass_for_a_gpu_has_no_branch_but_the_one_that_spares_a_gradient(method, size):
     def branches(platform):
         traced = jax.jit(lambda x: minimize(rosenbrock, x, method=method, tol=1e-5).x).trace(x0)
-        text = traced.lower(lowering_platforms=(platform,)).as_text()
-        return len(re.findall(r"stablehlo\.(case|if)\b", text))
+        return traced.lower(lowering_platforms=(platform,)).as_text("hlo").count(" conditional(")
 
     x0, sparing = np.zeros(size), int(isinstance(method, PaperSDPRP))
     assert branches("cuda") == sparing
