@@ -18,6 +18,7 @@ from benchmarks.accuracy.judge import Answers, judge
 from benchmarks.accuracy.switches import NONE, SAFEGUARDS, switched_off
 from benchmarks.problems import cutest as cutest_problems
 from benchmarks.problems import nist as nist_problems
+from benchmarks.problems import rounding
 from benchmarks.problems.cases import draw
 from benchmarks.problems.families import FAMILIES
 from benchmarks.report import geometric_mean, machine, table, write_csv
@@ -73,6 +74,13 @@ def on_families(run: Runner, count: int, seed: int) -> Iterator[Row]:
             wrong = judge(cases, *answers).wrong_success
             yield from rows_of("Families", f"{family}/{dtype.__name__}", name, answers, wrong)
         jax.clear_caches()
+
+
+def on_rounding(run: Runner, count: int, seed: int) -> Iterator[Row]:
+    for title, objective, x0, data, is_wrong in rounding.load(count, seed):
+        inputs = map(np.float32, (x0, x0 - np.inf, x0 + np.inf))
+        for name, answers in run(objective, *inputs, (np.float32(data),)):
+            yield from rows_of(title, title, name, answers, answers.success & is_wrong(answers.x))
 
 
 def on_nist(run: Runner, folder: Path, seed: int) -> Iterator[Row]:
@@ -155,6 +163,7 @@ def main() -> None:
         prog="python -m benchmarks.accuracy.safeguards", description=__doc__
     )
     parser.add_argument("--count", type=int, default=30, help="of the families; 0 skips them")
+    parser.add_argument("--rounding", type=int, default=0, metavar="COUNT", help="in float32")
     parser.add_argument("--nist", type=Path, metavar="DIR", help="NIST's .dat files")
     parser.add_argument("--cutest", nargs="?", const="", metavar="FILTER", help="of the names")
     parser.add_argument("--workloads", action="store_true", help="the eight large problems")
@@ -166,6 +175,8 @@ def main() -> None:
     chosen = {i: name for i, name in enumerate(SAFEGUARDS) if re.search(options.only, name)}
     run = functools.partial(without_each, {NONE: ALL_ON} | chosen)
     rows = list(on_families(run, options.count, options.seed)) if options.count else []
+    if options.rounding:
+        rows += on_rounding(run, options.rounding, options.seed)
     if options.nist:
         rows += on_nist(run, options.nist, options.seed)
     if options.cutest is not None:

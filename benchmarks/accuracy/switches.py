@@ -41,7 +41,6 @@ SAFEGUARDS = {
         "seen",
         "persistent.where(index < SCALES)",
     ),
-    "Comparison with two scales": ("stopping.noise.take_in", "expected", "0"),
     "Jumps are not noise": ("stopping.noise.take_in", "no_jump", "True"),
     "Descent probe": ("stopping.precision.verdict", "descends", "False"),
     "Probe sizes from the noise": ("stopping.descent.propose", "share", "1"),

@@ -75,14 +75,12 @@ def take_in(
     change, seen_change = reduce(state.f.dtype, peaks=[abs(y) * size, seen * size])
     no_jump = seen_change * MARGIN <= last.largest
 
-    # One scale can look linear by chance, so each is compared with at least two before it.
-    expected = last.departure.where(index > 1) / RATIO**2
     estimate = NoiseEstimate(
         noise=last.noise.at_least(seen.where(reading.finite & no_jump)),
         widest=last.widest.at_least(abs(y).where(index <= 2) * RATIO ** index.astype(change.dtype)),
         largest=jnp.maximum(last.largest, jnp.where(index < SCALES, change, 0)),
         y=y,
-        departure=departure.at_least(expected).where(reading.finite, jnp.inf),
+        departure=departure.where(reading.finite, jnp.inf),
     )
     probe = probe.then(Phase.DESCENT, probe.number >= SCALES + NEAR_PROBES)
     return state, probe, findings._replace(estimate=estimate)

@@ -61,7 +61,7 @@ class NoiseEstimate(NamedTuple):
     widest: Vector  # |y| at the widest scale, or what a linear gradient would make it there
     largest: Array  # the largest |y| at any scale, times its variable's size
     y: Vector  # at the last scale
-    departure: Vector  # how far that is from linear, or would be by the scales before
+    departure: Vector  # how far that is from linear
 
 
 class ConjugatePairs(NamedTuple):

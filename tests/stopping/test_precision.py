@@ -9,8 +9,9 @@ import scipy.optimize
 import scipy.special
 from numpy.testing import assert_allclose
 
+from benchmarks.problems import rounding
 from benchmarks.problems.random_qps import known_qp
-from jax_sdprp import SDPRP, Status, minimize
+from jax_sdprp import SDPRP, Status, minimize, minimize_batch
 from tests.support import all_methods, both_memories, quadratic, rosenbrock
 
 pytestmark = pytest.mark.slow
@@ -51,6 +52,14 @@ def test_a_long_sum_whose_minimiser_is_near_zero(method):
         data[0] -= data[0].mean()
         result = minimize(spread, jnp.ones(4), args=(data,), method=method)
         assert_stops_soon_and_near(result, data.mean(axis=1, dtype=float), 2e-6 * scale)
+
+
+@pytest.mark.usefixtures("float32")
+def test_a_long_sum_from_a_start_too_tiny_to_show_its_noise():
+    _, spread, starts, data, is_wrong = rounding.tiny_starts(np.random.default_rng(0), 20)
+    result = minimize_batch(spread, np.float32(starts), args=(np.float32(data),))
+    assert result.success.all(), result.message
+    assert not is_wrong(result.x).any()
 
 
 @both_memories

@@ -111,6 +111,13 @@ def test_a_warm_start_at_the_answer_ends_soon(precision):
     assert_allclose(again.x, first.x, atol=1e-4)
 
 
+def test_a_large_solve_restarted_at_its_answer_ends_soon_though_f_has_no_fall_to_compare_with():
+    bound = distance(60)
+    first = minimize(energy, bound, lower=-bound, upper=bound)
+    again = minimize(energy, first.x, lower=-bound, upper=bound)
+    assert again.success and again.nfev <= 25 < first.nfev
+
+
 def test_a_limit_leaves_a_solve_where_it_is_and_a_small_gradient_alone_is_no_success():
     def fun(x):
         return 1e-6 * rosenbrock(x)
