@@ -1,6 +1,7 @@
 """The paper's Table 2 beside PaperSDPRP, the default method and SciPy."""
 
 import argparse
+import collections
 import re
 from pathlib import Path
 
@@ -13,8 +14,10 @@ from benchmarks.problems.paper import LEFT_OUT, TABLE, load
 from benchmarks.report import machine, table, write_csv
 
 
-def cell(solved: bool, nit: int, nfev: int, fun: float) -> str:
-    return f"{nit} / {nfev} / {fun:.5g}{'' if solved else ' †'}"
+def cells(solved: bool, nit: int, nfev: int, fun: float) -> dict[str, str]:
+    """One solver's cell in each of the three tables."""
+    mark = "" if solved else " †"
+    return {"Evaluations": f"{nfev}{mark}", "Iterations": f"{nit}", "Final f": f"{fun:.5g}"}
 
 
 def main() -> None:
@@ -30,21 +33,22 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
 
     solvers = {name: SOLVERS[name] for name in ("paper", "default", "scipy")}
-    rows, lines = [], []
+    rows, tables = [], collections.defaultdict(list)
     for name in tqdm(names):
         printed, results = TABLE[name], list(comparison.compare(load(name), solvers))
-        theirs = cell(
+        theirs = cells(
             printed.optimality <= TOL, printed.iterations, printed.evaluations, printed.fun
         )
-        lines.append(
-            [name, printed.n, theirs, *(cell(r.solved, r.nit, r.nfev, r.fun) for r in results)]
-        )
+        columns = [theirs, *(cells(r.solved, r.nit, r.nfev, r.fun) for r in results)]
+        for title in theirs:
+            tables[title].append([name, printed.n, *(column[title] for column in columns)])
         rows += results
     write_csv(options.csv, rows)
+    header = ["n", "Table 2", "PaperSDPRP", "Default", "SciPy"]
     print(
         machine(),
-        "Iterations / evaluations / final f. † marks optimality above 1e-5.",
-        table(["Problem", "n", "Table 2", "PaperSDPRP", "Default", "SciPy"], lines),
+        "† marks optimality above 1e-5.",
+        *(table([title, *header], lines) for title, lines in tables.items()),
         f"Left out for want of a source: {' '.join(LEFT_OUT)}",
         comparison.summary(rows),
         sep="\n\n",

@@ -59,13 +59,13 @@ def main() -> None:
     rows = []
     for sequence in chosen:
         for dtype in (np.float64, np.float32):
-            tallies = [follow(sequence, make(sequence), dtype) for make in (ours, lbfgsb)]
-            cells = [f"{nfev}; {failures}; {error:.0e}" for nfev, failures, error in tallies]
-            rows.append([sequence.name, sequence.length, dtype.__name__, *cells])
+            for solver, make in (("jax-sdprp", ours), ("L-BFGS-B", lbfgsb)):
+                nfev, failures, error = follow(sequence, make(sequence), dtype)
+                figures = sequence.length, nfev, failures, f"{error:.0e}"
+                rows.append([sequence.name, dtype.__name__, solver, *figures])
         jax.clear_caches()
-    note = "A cell has the evaluations, the failures, and the largest error in x."
-    header = ["Sequence", "Solves", "dtype", "jax-sdprp", "L-BFGS-B"]
-    print(machine(), table(header, rows), note, sep="\n\n")
+    header = ["Sequence", "dtype", "Solver", "Solves", "Evaluations", "Failures", "Error in x"]
+    print(machine(), table(header, rows), sep="\n\n")
 
 
 if __name__ == "__main__":

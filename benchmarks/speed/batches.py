@@ -59,14 +59,15 @@ def against_peers(size: int, with_jaxopt: bool) -> str:
         (first, seconds, result), (_, mapped, _) = ours(batch, "batch"), ours(batch, "vmap")
         scipy_seconds, scipy_x = scipy_loop(batch)
         ratios.append(scipy_seconds / seconds)
-        counts = " / ".join(str(solved(batch, x)) for x in (result.x, scipy_x))
-        rows.append([batch.name, seconds, mapped, scipy_seconds, ratios[-1], counts, first])
+        counts = [solved(batch, x) for x in (result.x, scipy_x)]
+        rows.append([batch.name, seconds, mapped, scipy_seconds, ratios[-1], *counts, first])
         if with_jaxopt:
             _, taken, (x, _) = jaxopt_run(batch.objective, JAXOPT_SECONDS, *batch[2:5], *batch.data)
-            rows[-1].append(f"{taken:.0f} s, {solved(batch, x)} solved")
+            rows[-1] += [taken, solved(batch, x)]
         jax.clear_caches()
     header = [f"{size} of", "minimize_batch, s", "vmap, s", "SciPy, s", "Speed-up over SciPy"]
-    header += ["Solved by us / SciPy", "First call, s", *["jaxopt"] * with_jaxopt]
+    header += ["Solved by us", "By SciPy", "First call, s"]
+    header += ["jaxopt, s", "Solved by it"] * with_jaxopt
     return f"{table(header, rows)}\n\nGeometric mean speed-up: {geometric_mean(ratios):.0f}"
 
 
@@ -75,7 +76,7 @@ def against_vmap(size: int) -> str:
     for uneven, form in [(True, "slice"), (True, "index"), (True, "sort"), (False, "sort")]:
         batch = batch_problems.valleys(size, uneven, form)
         (_, slow, mapped), (_, fast, queued) = ours(batch, "vmap"), ours(batch, "batch")
-        counts = f"{solved(batch, mapped.x)} / {solved(batch, queued.x)}"
+        counts = solved(batch, mapped.x), solved(batch, queued.x)
         rows.append(
             [
                 batch.name,
@@ -83,12 +84,12 @@ def against_vmap(size: int) -> str:
                 slow,
                 fast,
                 slow / fast,
-                counts,
+                *counts,
             ]
         )
         jax.clear_caches()
     header = [f"{size} valleys", "Hardest ÷ median", "vmap, s", "minimize_batch, s", "Speed-up"]
-    return table([*header, "Solved by each"], rows)
+    return table([*header, "Solved by vmap", "By minimize_batch"], rows)
 
 
 def main() -> None:

@@ -1,6 +1,7 @@
 """Large problems as users bring them, with each solver timed to the same f."""
 
 import argparse
+import itertools
 import re
 import time
 from collections.abc import Callable
@@ -102,25 +103,13 @@ def summary(rows: list[Row], names: list[str]) -> str:
         peer = row.peers["L-BFGS-B"]
         return peer.seconds / row.ours.seconds, row.ours.nfev / peer.nfev
 
-    def cell(timing: Timing) -> str:
-        return (
-            "not reached" if np.isnan(timing.seconds) else f"{timing.seconds:.3f} s, {timing.nfev}"
-        )
-
     lines = [
-        [
-            r.name,
-            r.n,
-            *map(cell, (r.ours, *r.peers.values())),
-            ratios(r)[0],
-            r.first_call,
-            f"{r.by_default[0]:.2f} s, {r.gap:.0e}",
-            "{:.2f} s, {:.0e}".format(*r.by_default[1:]),
-        ]
-        for r in rows
+        [r.name, r.n, *r.ours, *itertools.chain(*r.peers.values()), ratios(r)[0]] for r in rows
     ]
-    header = ["Problem", "n", "jax-sdprp", *names, "Speed-up", "First call, s"]
-    header += ["Our default, and its gap", "L-BFGS-B's"]
+    columns = itertools.product(["jax-sdprp", *names], ["s", "evaluations"])
+    to_the_gap = table(["To the gap", "n", *map(", ".join, columns), "Speed-up"], lines)
+    lines = [[r.name, r.first_call, r.by_default[0], r.gap, *r.by_default[1:]] for r in rows]
+    header = ["By default", "First call, s", "Warm, s", "Gap", "L-BFGS-B, s", "Its gap"]
     speed_ups = [r.by_default[1] / r.by_default[0] for r in rows]
     notes = [
         f"Both by default: speed-up {geometric_mean(speed_ups):.1f}, worst {min(speed_ups):.1f}"
@@ -137,7 +126,13 @@ def summary(rows: list[Row], names: list[str]) -> str:
                 f"evaluations over L-BFGS-B's {geometric_mean(cost):.2f}"
             )
     return "\n".join(
-        [table(header, lines), "", *(notes if len(rows) == len(TUNING + HELD_OUT) else notes[:2])]
+        [
+            to_the_gap,
+            "",
+            table(header, lines),
+            "",
+            *(notes if len(rows) == len(TUNING + HELD_OUT) else notes[:2]),
+        ]
     )
 
 

@@ -71,8 +71,7 @@ def at_pause(problem: Problem, state: State) -> State:
         return state
     cut_short = state.ended_as(Status.STALLED, Status.MAX_STEPS, Status.MAX_EVALS)
     cut_short &= settling.has_nearly_converged(state)
-    if problem.method.may_crawl:
-        cut_short &= state.nit <= EASY
+    cut_short &= (state.nit <= EASY) | (not problem.method.may_crawl)
     return state.replace(
         status=jnp.where(cut_short, Status.CONVERGED.value, state.status),
         stop=state.stop._replace(cut_short=state.stop.cut_short | cut_short),
