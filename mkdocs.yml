@@ -28,6 +28,8 @@ nav:
       - benchmarks.md
       - paper-table.md
       - architecture.md
+      - glossary.md
+  - changelog.md
   - license.md
 
 validation:

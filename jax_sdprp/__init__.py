@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from jax_sdprp.interop.optax import optax_sdprp
     from jax_sdprp.interop.scipy.method import scipy_method
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "SDPRP",

@@ -89,7 +89,7 @@ def speed(name: str, fun: Objective, jac: Any, x0: np.ndarray, box: Bounds) -> l
     (our_time, our), (their_time, their) = (best_time(f, TIMING_BUDGET) for f in (ours, theirs))
     compiling = f"{first - our_time:.1f}" if first - our_time > 0.1 else "reused"
     times = 1e3 * their_time, 1e3 * our_time, their_time / our_time
-    return [name, x0.size, *times, compiling, f"{their.nfev} / {our.nfev}", our.success]
+    return [name, x0.size, *times, compiling, their.nfev, our.nfev, our.success]
 
 
 def main() -> int:
@@ -97,10 +97,10 @@ def main() -> int:
     with threadpool_limits(1):
         header = ["Objective", "n", "L-BFGS-B ms", "Ours ms", "Speed-up", "Compile s"]
         rows = [speed(*problem) for problem in cheap_problems()]
-        print(table([*header, "nfev theirs / ours", "Success"], rows), end="\n\n", flush=True)
+        print(table([*header, "Their nfev", "Ours", "Success"], rows), end="\n\n", flush=True)
         rows = [agreement(name) for name in PROBLEMS]
     header = ["Problem", "n", "L-BFGS-B", "Ours", "Ours, no jac", "Our optimality"]
-    print(table([*header, "nfev theirs / ours", "Agree"], rows))
+    print(table([*header, "Their nfev", "Ours", "Agree"], rows))
     agreed = sum(row[-1] == "yes" for row in rows)
     print(f"\n{agreed} of {len(rows)} minima agree to {AGREEMENT:g}.")
     return int(agreed < len(rows))
