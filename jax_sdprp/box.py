@@ -69,7 +69,7 @@ class Box(NamedTuple):
         return ((x > self.lower) | (g < 0)) & ((x < self.upper) | (g > 0))
 
     def residual(self, x: Vector, g: Vector) -> Vector:
-        """|clip(-g, lower - x, upper - x)|, whose maximum is the optimality (eq. 32)."""
+        """|clip(-g, lower - x, upper - x)|, whose maximum is the optimality: the paper's eq. 32."""
         # Clipping the step, not x - g, keeps a small gradient from vanishing beside a large x.
         return abs(g).at_most(self.room(x, -g))
 

@@ -25,7 +25,7 @@ class Measures(NamedTuple):
 def measure(state: State, new: Point) -> Measures:
     """Of the trial point `new`, in one sweep over the vectors."""
     # Slopes use the step actually taken, so a component that rounding holds still adds nothing.
-    box, step, size = state.box, new.x - state.x, state.size_at(new.x)
+    box, step, size = state.box, new.x - state.x, state.sizes_at(new.x)
     relative = abs(step) / size.where(size > 0, 1)
     free, residual = box.free(new.x, new.g), box.residual(new.x, new.g)
     sums = {}
@@ -38,7 +38,7 @@ def measure(state: State, new: Point) -> Measures:
     if state.audit is not None:
         free &= ~state.audit.frozen
         peaks["unfrozen_optimality"] = residual.where(~state.audit.frozen)
-    if state.stop is not None:
+    if state.must_settle:
         sums["squares"] = relative * relative
         sums["moving"] = (relative > 0).indicator(step)
         sums["outward"] = relative.where(abs(new.x) > abs(state.x), -relative)
@@ -58,6 +58,6 @@ def measure(state: State, new: Point) -> Measures:
         optimality,
         found.get("unfrozen_optimality", optimality),
         found["unbounded_size"],
-        None if state.stop is None else divide(found["squares"], found["moving"]),
+        divide(found["squares"], found["moving"]) if state.must_settle else None,
         found.get("outward"),
     )

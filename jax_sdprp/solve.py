@@ -54,9 +54,9 @@ def minimize(
         upper: Like `lower`.
         args: Further arguments of `fun`. New values of the same shapes compile nothing.
         method: `SDPRP()` by default, or `PaperSDPRP()`.
-        tol: Success means `optimality <= tol`. With None, the optimality must meet 1e-5 and x must
-            have settled, in whatever units; and a solve that rounding demonstrably stops short of
-            1e-5 succeeds too, as `Status.WORKING_PRECISION`.
+        tol: Success means `optimality <= tol`. With None, the optimality must meet 1e-5, and
+            x must have settled, or be so near to it that even a limit leaves little to gain. A
+            solve that rounding stops short of 1e-5 succeeds too, as `Status.WORKING_PRECISION`.
         max_steps: The most iterations to accept.
         max_evals: The most evaluations of `fun`.
         has_aux: Whether `fun` returns `(value, aux)`.

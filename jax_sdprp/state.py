@@ -41,9 +41,9 @@ class PrecisionRecord(NamedTuple):
     """What one precision check leaves for the next: see `stopping/precision.py`."""
 
     due: Array  # whether the search is paused for one
-    stuck: Array  # whether the search can go no further. If it can, no check ends it as a stall
+    stuck: Array  # whether the search can go no further, and is not merely slow
     frozen: Vector  # the mask of the variables that are left alone, since their gradient is noise
-    rounds: Array  # restarts that the checks have made since f last fell, weighted by their cost
+    rounds: Array  # retries that the checks have ordered since f last fell, weighted by their cost
     wide: Array  # whether variables near zero are probed at their typical size, and not their own
 
 
@@ -99,11 +99,20 @@ class State:
         return self.constants.limits
 
     @property
-    def size(self) -> Vector:
-        return self.size_at(self.x)
+    def sizes(self) -> Vector:
+        """The magnitude of each variable, against which its steps are measured."""
+        return self.sizes_at(self.x)
 
-    def size_at(self, x: Vector) -> Vector:
+    def sizes_at(self, x: Vector) -> Vector:
         return abs(x) + self.span * SPAN_SHARE
+
+    @property
+    def has_checks(self) -> bool:
+        return self.audit is not None
+
+    @property
+    def must_settle(self) -> bool:
+        return self.stop is not None
 
     @property
     def done(self) -> Array:

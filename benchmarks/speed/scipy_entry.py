@@ -55,8 +55,8 @@ def agreement(name: str) -> list[Any]:
     residual = max(optimality(problem.grad(r.x), r.x, problem.xl, problem.xu) for r in ours)
     agrees = all(r.success for r in ours) and all(gap <= AGREEMENT for gap in gaps)
     minima = [f"{r.fun:.9g}" for r in (theirs, *ours)] + [""] * (2 - len(ours))
-    counts = f"{theirs.nfev} / {ours[0].nfev}"
-    return [name, problem.n, *minima, float(residual), counts, "yes" if agrees else "NO"]
+    counts = theirs.nfev, ours[0].nfev
+    return [name, problem.n, *minima, float(residual), *counts, "yes" if agrees else "NO"]
 
 
 def chain(n: int) -> Objective:

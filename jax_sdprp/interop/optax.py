@@ -207,7 +207,7 @@ def _update(problem: Problem, start: Start, last: _Last, given: Any) -> tuple[Ve
         state = select(usable & ~testing, old.bare(), fresh.bare())
         limits = fresh.limits._replace(max_evals=jnp.where(testing, 1, fresh.limits.max_evals))
         state = state.within(fresh.constants._replace(limits=limits))
-        state = driver.resume(problem, state, nit=state.nit + 1)
+        state = driver.resume(problem, state, until_nit=state.nit + 1)
         return turns - 1, is_remembered(state.f, state.gradient), state
 
     first = 1 + doubtful.astype(jnp.int32), usable, old

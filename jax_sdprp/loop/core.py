@@ -85,13 +85,14 @@ def take_pass(problem: Problem, old: State, new: Point) -> State:
             nit=state.nit + (~restart).astype(jnp.int32),
             restarting=jnp.zeros_like(restart),
         )
-        step = Step(taken, previous, new, trial, state.size, restart & taken, measures.free)
+        step = Step(taken, previous, new, trial, state.sizes, restart & taken, measures.free)
         return state.along(method.next_direction(state.line, verdict, step, state.box))
 
     # 4. If not, choose the next step size. If the search has failed, restart at x.
     def rejected(state: State) -> State:
         line, failed = method.next_step_size(state.line, verdict, state.x, state.box)
-        failed |= state.restarting  # which has no search, and so leaves its direction alone
+        # A restart that is rejected counts as a failed search, and keeps its direction.
+        failed |= state.restarting
         return state.along(line).replace(
             direction=state.direction.where(state.restarting, line.direction),
             step_size=jnp.where(failed, 0, line.step_size),

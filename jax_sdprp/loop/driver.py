@@ -4,6 +4,7 @@
         while a point is wanted:                        # `evaluate_until_pause`
             evaluate the objective there                # its only call, so it is compiled once
             take a pass, or keep it for the check       # `take_in`
+        a limit or a stall may count as a success       # `rule.succeed_if_cut_short`
         if a check is due, give it a turn               # `stopping/checks.py`
 
 With an explicit `tol` there are no checks, the probe is None, and only the inner loop is left.
@@ -41,50 +42,52 @@ def whole(problem: Problem, start: Start) -> Result:
     return outcome.result(_run(problem, state, NEVER, NEVER).within(state.constants))
 
 
-def resume(problem: Problem, state: State, nit: Any = NEVER, nfev: Any = NEVER) -> State:
-    """Go on until the solve ends, or has `nit` iterations or `nfev` evaluations."""
-    bare = kernel.call(_run, problem, state, jnp.int32(nit), jnp.int32(nfev))
+def resume(
+    problem: Problem, state: State, until_nit: Any = NEVER, until_nfev: Any = NEVER
+) -> State:
+    """Go on until the solve ends, or its count of iterations or of evaluations is reached."""
+    bare = kernel.call(_run, problem, state, jnp.int32(until_nit), jnp.int32(until_nfev))
     return bare.within(state.constants)
 
 
-def _run(problem: Problem, state: State, nit: Any, nfev: Any) -> State:
-    if state.audit is None:
-        return evaluate_until_pause(problem, state, None, nit, nfev)[0].bare()
+def _run(problem: Problem, state: State, until_nit: Any, until_nfev: Any) -> State:
+    if not state.has_checks:
+        return evaluate_until_pause(problem, state, None, until_nit, until_nfev)[0].bare()
 
     # Without the objective, this is traced once for all the problems of a shape.
     check = functools.partial(cache.call, checks.take_turn, problem.outline())
 
     def body(state: State, probe: Probe, findings: Findings, _: Array) -> control.Carry:
         # Lanes in lockstep share their checks: while some probe, the others wait.
-        pause = jnp.where(control.in_any_lane(probe.wanted), 0, nfev)
-        state, probe, due = evaluate_until_pause(problem, state, probe, nit, pause)
-        again = due | is_going(state, nit, nfev)
+        pause = jnp.where(control.in_any_lane(probe.wanted), 0, until_nfev)
+        state, probe, due = evaluate_until_pause(problem, state, probe, until_nit, pause)
+        again = due | is_going(state, until_nit, until_nfev)
         return *control.run_if(due, check, state, probe, findings), again
 
     first = state, Probe.blank(state), checks.blank_findings(state), jnp.ones_like(state.done)
     return control.while_loop(lambda *carry: carry[-1], body, *first)[0].bare()
 
 
-def is_going(state: State, nit: Any, nfev: Any) -> Array:
-    return ~state.done & ((state.nit < nit) | state.restarting) & (state.nfev < nfev)
+def is_going(state: State, until_nit: Any, until_nfev: Any) -> Array:
+    return ~state.done & ((state.nit < until_nit) | state.restarting) & (state.nfev < until_nfev)
 
 
 def evaluate_until_pause(
-    problem: Problem, state: State, probe: Any, nit: Any, nfev: Any
+    problem: Problem, state: State, probe: Any, until_nit: Any, until_nfev: Any
 ) -> tuple[State, Any, Array]:
     """Evaluate the probe if one is wanted, or else search. Also says whether a check is due."""
 
     def going(state: State, probe: Probe | None) -> Array:
         if probe is None or state.audit is None:
-            return is_going(state, nit, nfev)
-        return probe.wanted | (is_going(state, nit, nfev) & ~state.audit.due)
+            return is_going(state, until_nit, until_nfev)
+        return probe.wanted | (is_going(state, until_nit, until_nfev) & ~state.audit.due)
 
     def evaluate(state: State, probe: Probe | None) -> control.Carry:
         x = next_point(state, probe)
         return take_in(problem, state, probe, x, problem.objective(x))
 
     state, probe = control.while_loop(going, evaluate, state, probe)
-    state = rule.at_pause(problem, state)
+    state = rule.succeed_if_cut_short(problem, state)
     return state, probe, checks.is_due(problem, state, probe)
 
 

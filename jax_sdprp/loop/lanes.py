@@ -105,7 +105,7 @@ def _rounds(
         fresh = core.begin(problem, start)
         state = select(new, fresh.bare(), state).within(fresh.constants)
         state = driver.resume(
-            problem, state, nfev=jnp.where(busy, state.nfev + PASSES_PER_ROUND, 0)
+            problem, state, until_nfev=jnp.where(busy, state.nfev + PASSES_PER_ROUND, 0)
         )
         return state.bare(), outcome.result(state)
 

@@ -78,7 +78,7 @@ def _watch(
     def body(old: State, watched: _Watched) -> control.Carry:
         report, history = watched
         target = old.nit + (old.nfev > 0).astype(jnp.int32) if every_step else report
-        new = driver.resume(problem, old, nit=jnp.minimum(target, last))
+        new = driver.resume(problem, old, until_nit=jnp.minimum(target, last))
         if history is not None:
             history = _record(history, old, new)
         if callback is not None:

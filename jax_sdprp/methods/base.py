@@ -48,7 +48,7 @@ class Step(NamedTuple):
     new: Point
     trial: Trial
     size: Vector  # of each variable, in its own units; zero if it has never been anything else
-    restart: Array  # whether there was no step, and the past is to be forgotten
+    restart: Array  # whether the trial was taken without a search, and the past is to be forgotten
     free: Vector  # the mask of the variables that no bound holds, and that are not frozen
 
 

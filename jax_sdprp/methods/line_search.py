@@ -23,14 +23,14 @@ from jax_sdprp.vector import divide, select
 
 ARMIJO = 1e-4  # the usual c₁
 APPROXIMATE_WOLFE = 0.8  # Hager and Zhang's 1 - 2δ with δ = 0.1
-WAIVE_AFTER = 8  # trials after which any decrease will do: the minimum may lie on a kink
+WAIVE_AFTER = 8  # trials after which Armijo's test alone will do: the minimum may lie on a kink
 MAX_TRIALS = 30
 MIN_GROWTH, MAX_GROWTH = 1.1, 100.0  # of an extrapolated step size; chosen on CUTEst, as was
 MARGIN = 0.02  # this share of the bracket, by which an interpolated one stays clear of its ends
 SINGULAR = 10.0  # bounds that push back this many times harder than the step gains are singular
 BEFORE_SINGULAR = 0.75  # how far along the line to such a trial the next one goes
 BEFORE_EDGE = 0.1  # and how far after that, while the far end is not finite
-TINY_STEP = 0.6  # a step of eps to this power cannot change a smooth f by more than its slope says
+TINY_POWER = 0.6  # a step of eps to this power cannot change a smooth f by more than its slope says
 SHORT_STEP = 1e-2  # nor can a relative step this short, unless the slope is wrong
 MAX_BIGGS = 10.0  # the most that values of f may change the curvature that the gradients show
 
@@ -120,7 +120,7 @@ def _noise_shown(search: Search, t: Array, f: Array, trial: Trial, eps: float) -
     change = jnp.abs(trial.f - f)
     unexplained = change > 4 * jnp.maximum(abs(trial.start_slope), abs(trial.end_slope))
     persists = change * search.long.t > 4 * t * jnp.abs(search.long.f - f)
-    short = (trial.typical_step <= eps**TINY_STEP) | (
+    short = (trial.typical_step <= eps**TINY_POWER) | (
         (trial.relative_step <= SHORT_STEP) & persists
     )
     noisy = trial.finite & short & unexplained & (trial.end_slope != 0)

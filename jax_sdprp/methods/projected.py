@@ -22,7 +22,7 @@ RESTART_STEP = 1e-4  # a later restart is usually near the end
 
 # memory="auto". Chosen on CUTEst and on half of the workloads: see docs/benchmarks.md.
 AUTO_PAIRS = 10
-TINY, LEAST_PAIRS = 10, 8  # two pairs a variable are nearly full BFGS, which stiff fits need
+FEW, LEAST_PAIRS = 10, 8  # two pairs a variable are nearly full BFGS, which stiff fits need
 LARGE_PAIRS = 5  # for large problems, where a pair costs memory traffic
 COSTLY = 200  # unless the objective itself touches this many numbers for each variable
 HUGE, HUGE_PAIRS = 1_000_000, 3
@@ -32,6 +32,9 @@ MOST_PAIRS = 32  # more than this, and than twice the number of variables, add n
 @dataclasses.dataclass(frozen=True, eq=False)
 class SDPRP:
     """The default method: an active-set search along the projected path.
+
+    The name is that of Wang and Che's sufficient descent Polak-Ribière-Polyak method (2014), "the
+    paper". By default, though, the direction is that of limited-memory BFGS.
 
     Attributes:
         memory: How many past steps shape the direction, as in limited-memory BFGS. 0 is the
@@ -76,7 +79,7 @@ def pairs_for(memory: int | Literal["auto"], size: int, cost: int) -> int:
         return 0
     if memory != "auto":
         return min(memory, max(2 * size, MOST_PAIRS))
-    if size < TINY:
+    if size < FEW:
         return max(2 * size, LEAST_PAIRS)
     if size < MAX_ELEMENTS:  # as many as one CPU kernel can hold
         return min(AUTO_PAIRS, (MAX_MATRIX - 1) // size)

@@ -20,7 +20,7 @@ class Rounding(NamedTuple):
 
     def slack(self, eps: float) -> Array:
         """The change in f that proves nothing."""
-        # The cap keeps every iterate below the start, even if a jump in f was taken for noise.
+        # Even if a jump in f was taken for noise, no iterate is more than rounding above the start.
         fall = self.first - self.best
         cap = MAX_NOISE_ULPS * eps * jnp.abs(self.best) + MAX_NOISE_SHARE * fall
         return jnp.minimum(jnp.maximum(resolution(self.best, eps), 4 * self.noise), cap)

@@ -27,7 +27,7 @@ def is_due(problem: Problem, state: State, probe: Probe | None) -> Array:
     if probe is None or state.audit is None:
         return jnp.zeros_like(state.done)
     due = (probe.phase != Phase.SEARCH.value) | (state.audit.due & ~state.done)
-    return due if state.stop is None else due | saddle.is_due(state, problem.objective.eps)
+    return due | saddle.is_due(state, problem.objective.eps) if state.must_settle else due
 
 
 def blank_findings(state: State) -> Findings:
@@ -40,7 +40,7 @@ def take_turn(
 ) -> tuple[State, Probe, Findings]:
     """Start a check, or take in its last probe; and propose the next. The state is left bare."""
     eps, constants, reading = problem.objective.eps, state.constants, _read(state, probe)
-    phases = [noise, descent] if state.stop is None else [noise, descent, saddle]
+    phases = [noise, descent, saddle] if state.must_settle else [noise, descent]
 
     def start(problem: Problem, state: State, probe: Probe, *_: Any) -> tuple[Any, ...]:
         findings = blank_findings(state)._replace(suspects=state.stop and saddle.start(state, eps))

@@ -11,7 +11,7 @@ def result(state: State) -> Result:
     # A variable is as near to its bound as the rule that stopped the solve could tell.
     reach = abs(state.gradient).at_most(tol)
     if cut_short is not None:
-        reach = reach.where(cut_short, (state.size * TINY).at_least(state.x.ulp() * TINY_ULPS))
+        reach = reach.where(cut_short, (state.sizes * TINY).at_least(state.x.ulp() * TINY_ULPS))
     return Result(
         x=state.x,
         fun=state.f,

@@ -4,10 +4,10 @@
 that applies is done:
 
 1. If there is no way down, and noise explains all that exceeds the tolerance, succeed.
-2. If there is a way down, search along it. If noise in some variables drowns the gradient of the
-   others, freeze them and restart. If some were frozen before, release them and restart.
+2. Retry. If there is a way down, search along it. If noise in some variables drowns the gradient of
+   the others, freeze them and restart. If some were frozen before, release them and restart.
 3. If variables near zero may have been probed too gently, check once more, at a typical size.
-4. If the solve is stuck, or has used up its restarts, it has stalled. If it is only slow, go on.
+4. If the solve is stuck, or has used up its retries, it has stalled. If it is only slow, go on.
 """
 
 import jax.numpy as jnp
@@ -21,9 +21,9 @@ from jax_sdprp.stopping.noise import LEAST_SHARE, MARGIN, NEAR_ULPS, probe_size
 from jax_sdprp.stopping.probes import Probe, Reading
 from jax_sdprp.vector import Vector, reduce, select
 
-MAX_ROUNDS = 128  # restarts in which f does not fall, before a stall is final
-STUCK_ROUNDS = 8  # the restart of a solve that was stuck counts as this many
-WIDENING = 3.0  # by the last restart, the margin over the noise has grown by this many times itself
+MAX_ROUNDS = 128  # retries in which f does not fall, before a stall is final
+STUCK_ROUNDS = 8  # the retry of a solve that was stuck counts as this many
+WIDENING = 3.0  # by the last retry, the margin over the noise has grown by this many times itself
 
 
 def verdict(
@@ -38,7 +38,7 @@ def verdict(
         descends &= ~met | (-reading.start_slope > least_gain)
 
     # No two checks measure quite the same noise, and among many variables some always seem just
-    # above it. So the margin is doubled for a frozen variable, and widens as restarts fail.
+    # above it. So the margin is doubled for a frozen variable, and widens as retries fail.
     widening = WIDENING * record.rounds.astype(state.f.dtype) / MAX_ROUNDS
     allowed = (noise * (1 + widening) + noise.where(record.frozen)) * MARGIN
     residual, room, size = box.residual(x, g), box.room(x, -g), probe_size(state)

@@ -33,7 +33,7 @@ class Probe(NamedTuple):
     @classmethod
     def blank(cls, state: State) -> "Probe | None":
         """None if the solve has no checks."""
-        if state.audit is None:
+        if not state.has_checks:
             return None
         zeros, zero, count = state.x.full(0), jnp.zeros_like(state.f), jnp.zeros_like(state.nfev)
         return vary_like(cls(count, count, count > 0, zeros, zero, zeros), state.x)

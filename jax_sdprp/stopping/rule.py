@@ -1,7 +1,8 @@
 """Whether a pass ends the solve, or pauses it for a check. docs/algorithm.md numbers these steps.
 
-With an explicit `tol`, this file is the whole rule. By default, two checks have the last word: the
-precision check on a solve that has stopped making progress, and the saddle check on a success.
+The evidence comes from `settling.py` and `stalling.py`. With an explicit `tol`, `after_pass` is the
+whole rule. By default, a solve that has stopped making progress gets the precision check, a failure
+that had all but converged becomes a success, and every success gets the saddle check.
 """
 
 import jax.numpy as jnp
@@ -32,12 +33,13 @@ def after_pass(
     state = stalling.update(old, state, measures, accepted, eps)
 
     converged = settling.has_converged(state, state.optimality)
-    if state.stop is not None and (method.may_crawl or is_coarse(eps)):
-        # Then the precision check decides, since it is due on any solve that has converged.
+    if state.must_settle and (method.may_crawl or is_coarse(eps)):
+        # Then the precision check decides. It is due at the next accepted trial: see `seems_done`.
         may_be_crawling = (state.nit > EASY) & (state.optimality != 0)
         converged &= ~may_be_crawling
 
-    overflowing = (trial.f < -(eps**-4)) & (state.nit > 0)  # 5e27 in float32, and 4e62 in float64
+    # Once f is below -5e27 in float32, or -4e62 in float64, x need not be large to be diverging.
+    overflowing = (trial.f < -(eps**-4)) & (state.nit > 0)
     diverging = measures.unbounded_size > jnp.where(overflowing, 0, state.progress.horizon)
     stuck = stalling.is_stuck(state, method.can_restart)
 
@@ -50,7 +52,7 @@ def after_pass(
         (accepted & ~trial.finite, Status.NOT_FINITE),
         (converged, Status.CONVERGED),
         (accepted & diverging, Status.UNBOUNDED),
-        (stuck & (state.audit is None), Status.STALLED),
+        (stuck & (not state.has_checks), Status.STALLED),
     )
 
 
@@ -58,19 +60,20 @@ def _suspects_rounding(old: State, state: State, eps: float) -> Array:
     """Whether to check early, so that a solve ends soon after its progress does."""
     idle = state.progress.idle
     has_idled = (idle > old.progress.idle) & (idle >= FIRST_CHECK) & (idle & (idle - 1) == 0)
-    if state.stop is None or not is_coarse(eps) or state.x.size < MANY:
+    if not state.must_settle or not is_coarse(eps) or state.x.size < MANY:
         return has_idled
     # Fewer variables may be in a curved valley, which the method leaves more surely than a probe.
     just_settled = settling.has_settled(state) & ~settling.has_settled(old)
     return has_idled | just_settled
 
 
-def at_pause(problem: Problem, state: State) -> State:
+def succeed_if_cut_short(problem: Problem, state: State) -> State:
     """A solve that a limit or a stall has cut short succeeds, if it had all but converged."""
     if state.stop is None:
         return state
     cut_short = state.ended_as(Status.STALLED, Status.MAX_STEPS, Status.MAX_EVALS)
     cut_short &= settling.has_nearly_converged(state)
+    cut_short &= ~(state.restarting & (state.step_size > 0))  # the saddle check found a way down
     cut_short &= (state.nit <= EASY) | (not problem.method.may_crawl)
     return state.replace(
         status=jnp.where(cut_short, Status.CONVERGED.value, state.status),

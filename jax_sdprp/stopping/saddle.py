@@ -20,13 +20,13 @@ from jax_sdprp.stopping.probes import Findings, Phase, Probe, Reading
 from jax_sdprp.vector import Vector, reduce
 
 PROBES = 8  # the worst saddle, x·y, slopes down for half of all draws
-LENGTH = 0.4  # eps to this power is the first displacement, relative to the variable's size
+LENGTH_POWER = 0.4  # eps to this power is the first displacement, relative to the variable's size
 SHRINK = 0.25  # each draw is this much shorter, in case a size had to be assumed
 SHORT = 4  # beside a part that is kept, a draw shrinks this many times more, not to outweigh it
 LEAST_ULPS = 16  # of a displacement, so that rounding leaves it
 FLAT_ULPS = 4  # a gradient that would change f by fewer ulps, over √n, across a variable is zero
 INSIDE = 0.1  # how far in a start that is not finite moves, relative to its size
-TINY = 0.5  # a variable below eps to this power of its typical size may be a zero, disturbed
+ZERO_POWER = 0.5  # a variable below eps to this power of its typical size may be a disturbed zero
 
 
 def note_moves(state: State, new: Point, taken: Array, eps: float) -> State:
@@ -35,7 +35,7 @@ def note_moves(state: State, new: Point, taken: Array, eps: float) -> State:
         return state
     step = abs(new.x - state.x)
     noticed = step * abs(state.gradient) > eps * jnp.abs(state.f)
-    moves = noticed | ((step > 0) & (abs(new.x) > state.box.typical_size() * eps**TINY))
+    moves = noticed | ((step > 0) & (abs(new.x) > state.box.typical_size() * eps**ZERO_POWER))
     moved = state.stop.moved | moves.where(taken, False)
     return state.replace(stop=state.stop._replace(moved=moved))
 
@@ -69,12 +69,11 @@ def start(state: State, eps: float) -> Vector:
 def propose(state: State, probe: Probe, findings: Findings, eps: float) -> Vector:
     """Every other probe keeps the components of the last that slope down, and draws the rest."""
     assert findings.suspects is not None
-    x, box, size, random = state.x, state.box, state.size, probes.random(state.x, state.nfev)
+    x, box, size, random = state.x, state.box, state.sizes, probes.random(state.x, state.nfev)
     singular, keeps = state.ended_as(Status.NOT_FINITE), probe.number % 2 == 1
     shrinks = jnp.where(keeps, probe.number + SHORT, probe.number).astype(state.f.dtype)
-    drawn = (
-        size.at_least(box.typical_size()) * (abs(random) + 0.5) * (eps**LENGTH * SHRINK**shrinks)
-    )
+    share = eps**LENGTH_POWER * SHRINK**shrinks
+    drawn = size.at_least(box.typical_size()) * (abs(random) + 0.5) * share
     length = drawn.where(~singular, size.where(size > 0, 1) * INSIDE)
     length = length.at_most(box.width() * INSIDE).at_least(abs(x) * (eps * LEAST_ULPS))
     upward = (x < box.upper) & ((x <= box.lower) | (random > 0))

@@ -5,7 +5,8 @@ has settled after a run: three tiny trials, ten slow iterations, or a mixture. A
 ends the run.
 
 Each test compares a step with the size of its own variable, or a fall in f with the fall since the
-start. So it does not depend on the units, on a constant in f, or on the number of variables.
+start. So it does not depend on the units, on a constant in f, or on the number of variables. The
+exception is a step that rounding rules, which is compared with a typical size: see `_is_tiny`.
 """
 
 import jax.numpy as jnp
@@ -89,7 +90,7 @@ def has_converged(state: State, optimality: Array) -> Array:
 def has_nearly_converged(state: State) -> Array:
     """What must do in place of a run, when a limit or a stall comes first."""
     assert state.stop is not None
-    x, g, size = state.x, state.gradient, state.size
+    x, g, size = state.x, state.gradient, state.sizes
     gain, far = reduce(
         state.f.dtype,
         [abs(g) * size.at_most(state.box.room(x, -g))],

@@ -10,7 +10,7 @@ from jax_sdprp.state import State
 MAX_FAILURES = 2  # failed searches in a row; the second follows a restart
 MIN_PATIENCE = 200  # or this many idle iterations, and as many as went before them
 CLEAR_FALL = 0.9  # optimality must fall to this fraction of its record to count as progress
-LONG_STEP = 0.4  # eps to this power is a relative step too long to come of rounding
+LONG_POWER = 0.4  # eps to this power is a relative step too long to come of rounding
 LONG_STEPS = 16  # this many long steps without progress count as one idle iteration
 
 
@@ -21,7 +21,7 @@ def update(old: State, state: State, measures: Measures, accepted: Array, eps: f
     lower = ~jnp.isfinite(progress.f) | (trial.f < progress.f - resolution(trial.f, eps))
     fell, nearer = accepted & lower, accepted & (optimality < CLEAR_FALL * progress.optimality)
     # A large constant can hide progress from f. Then long steps are the only sign of it.
-    excused = (trial.relative_step > eps**LONG_STEP) & (state.nit % LONG_STEPS != 0)
+    excused = (trial.relative_step > eps**LONG_POWER) & (state.nit % LONG_STEPS != 0)
     progress = progress._replace(
         f=jnp.where(fell, trial.f, progress.f),
         optimality=jnp.where(nearer, optimality, progress.optimality),
@@ -41,6 +41,6 @@ def is_stuck(state: State, can_restart: bool) -> Array:
     idle, failures = state.progress.idle, state.progress.failures
     stuck = failures >= (MAX_FAILURES if can_restart else 1)
     stuck |= idle >= jnp.maximum(MIN_PATIENCE, state.nit - idle)
-    if state.audit is not None:  # a precision check may already have had it restart
+    if state.audit is not None:  # a precision check may already have had it retry
         stuck |= (failures > 0) & (state.audit.rounds > 0)
     return stuck

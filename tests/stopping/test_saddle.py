@@ -80,3 +80,12 @@ def test_an_infinite_slope_out_of_the_box_is_a_minimum():
     for start in (0.0, 1.0):
         result = minimize(lambda x: jnp.sqrt(x) + x, start, lower=0)
         assert result.success and result.x < 1e-8 and result.nfev < 150
+
+
+def test_a_limit_that_comes_before_the_way_down_is_taken_is_no_success():
+    def fun(x):
+        return ((x[0] - 1) ** 2 - 1) ** 2 + jnp.cosh(x[1] - 3)
+
+    results = jax.vmap(lambda limit: minimize(fun, [1.0, 1.0], max_steps=limit))(jnp.arange(60))
+    assert results.success[-1]
+    assert_allclose(results.fun[results.success], 1, atol=1e-6)

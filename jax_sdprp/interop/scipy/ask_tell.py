@@ -89,7 +89,7 @@ def _open(carry: Bundle, fixed: Bundle) -> tuple[Problem, State, Probe | None]:
 
 def _close(problem: Problem, state: State, probe: Probe | None) -> tuple[Bundle, Array]:
     """The carry at a pause, and one vector with all that the host reads."""
-    state = rule.at_pause(problem, state)
+    state = rule.succeed_if_cut_short(problem, state)
     due = checks.is_due(problem, state, probe)
     figures = state.status, state.nit, state.restarting, due, due if probe is None else probe.wanted
     head = [a.astype(jnp.float64)[None] for a in figures] + [
@@ -114,4 +114,6 @@ def _advance(carry: Bundle, fixed: Bundle, told: Array) -> tuple[Bundle, Array]:
 @kernel.whole_program
 def _result(carry: Bundle, fixed: Bundle, exhausted: Array) -> Result:
     problem, state, _ = _open(carry, fixed)
-    return outcome.result(rule.at_pause(problem, rule.end(state, (exhausted, Status.MAX_EVALS))))
+    return outcome.result(
+        rule.succeed_if_cut_short(problem, rule.end(state, (exhausted, Status.MAX_EVALS)))
+    )
