@@ -12,7 +12,7 @@ from jax.interpreters import ad, batching, mlir
 
 from jax_sdprp.compiling import cache, interpreter, tracing
 from jax_sdprp.compiling.buffers import own
-from jax_sdprp.derivatives.linear import Operator
+from jax_sdprp.derivatives.matrix_free import Operator
 from jax_sdprp.problem.objective import Objective
 from jax_sdprp.vector import PyTree, Vector
 

@@ -156,7 +156,7 @@ def _linearise(motion: _Motion, solved: _Solved) -> Point:
     else:
         _, held = jax.jvp(evaluate, (x, theta), (dx_active, d_theta))
     hessian = curvature.reduced(curvature.hessian(objective, x), free)
-    precondition = curvature.reduced(solved.precondition or (lambda v: v), free)
+    precondition = solved.precondition and curvature.reduced(solved.precondition, free)
     # With custom rules, all this runs outside the cache. But the solve is compiled only once.
     dx_free = tracing.call(
         lambda b: solve_symmetric(hessian, b, precondition, objective.dtype, objective.eps),

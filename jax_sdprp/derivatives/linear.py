@@ -1,48 +1,73 @@
-"""Solving with the reduced Hessian. A solve that fails gives NaN, never a wrong number."""
+"""Solving with the reduced Hessian H. A solve that fails gives NaN, never a wrong number.
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+1. Scale it to A = SHS, whose rows are of one size. Then the units of x and f play no part.
+2. Solve with A: by its eigenvalues if it is small, and otherwise from its products alone.
+3. Refine: solve again for the residual, and add that correction. This finds the components that
+   are tiny beside the others. And the last correction is about the size of the error.
+"""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jax_sdprp.derivatives import matrix_free
+from jax_sdprp.derivatives.matrix_free import NULL_ULPS, Inverse, Operator
 from jax_sdprp.sharding import is_split, vary_like
-from jax_sdprp.vector import Vector, divide, max_norm, reduce
-
-Operator = Callable[[Vector], Vector]
+from jax_sdprp.vector import Vector, divide, every, max_norm
 
 MAX_DIRECT_SIZE = 200  # up to this many variables, the matrix is formed and factorised
-MAX_CG_STEPS = 20_000
 COLUMNS = 256  # of a larger matrix are formed at once, which bounds the memory
-NULL_ULPS = 16  # an eigenvalue within this many ulps of the largest is taken for zero
-CG_AIM = 0.6  # CG aims for a residual of eps to this power: 4e-10 in float64, 7e-5 in float32
-RESIDUAL_LIMIT = 30  # times √eps, the largest relative residual accepted: 4e-7, and 1e-2
+NULL_POWER = 0.4  # a part of b in the null space is put down to rounding below eps to this power
+MAX_ROUNDS = 3  # the solve, and its corrections
+MAX_ERROR = 0.01  # the largest last correction that is accepted, beside the solution
 
 
 def solve_symmetric(
-    matvec: Operator, b: Vector, precondition: Operator, dtype: Any, eps: float
+    matvec: Operator, b: Vector, precondition: Operator | None, dtype: Any, eps: float
 ) -> Vector:
     """v with matvec(v) = b. It is linear in b, transposes, and can be differentiated again."""
-
-    like = b
+    precondition = precondition and widened(precondition, b, dtype)
 
     def solve(matvec: Operator, b: Vector) -> Vector:
-        size = max_norm(b, dtype)
-        unit = b * divide(1, size)
         if b.size <= MAX_DIRECT_SIZE and not any(map(is_split, b.leaves)):
-            v, miss = _direct(matvec, unit, eps)
+            scale, inverse = _by_eigenvalues(matvec, b, eps)
         else:
-            v, miss = _iterative(matvec, unit, widened(precondition, like, dtype), dtype, eps)
-        solved = (miss <= RESIDUAL_LIMIT * eps**0.5) & jnp.isfinite(size)
+            scale, inverse = matrix_free.solver(matvec, b, precondition, eps)
+        size = max_norm(b, dtype)
+        v, solved = _refine(matvec, b * divide(1, size), scale, inverse, dtype)
+        solved &= jnp.isfinite(size) & every((scale > 0) | (abs(b) <= 0))  # a row of zeros
         # Zero in gives zero out whatever the matrix, so an unused solve cannot spoil anything.
         return (v * size * nan_unless(solved | (size == 0), dtype)).where(size != 0)
 
     if b.size == 0:
         return b
-    wide = widened(matvec, like, dtype), _widen(b, dtype)
-    return _narrow(jax.lax.custom_linear_solve(*wide, solve, symmetric=True), like)
+    wide = widened(matvec, b, dtype), _widen(b, dtype)
+    return _narrow(jax.lax.custom_linear_solve(*wide, solve, symmetric=True), b)
+
+
+def _refine(
+    matvec: Operator, b: Vector, scale: Vector, inverse: Inverse, dtype: Any
+) -> tuple[Vector, Array]:
+    """The solution v = Sy, and whether it can be trusted."""
+
+    def going(carry: tuple[Vector, Vector, Array, Array]) -> Array:
+        y, correction, solvable, rounds = carry
+        return solvable & (rounds < MAX_ROUNDS) & ~every(abs(correction) <= abs(y) * MAX_ERROR)
+
+    def correct(carry: tuple[Vector, Vector, Array, Array]) -> tuple[Vector, Vector, Array, Array]:
+        y, _, _, rounds = carry
+        residual = scale * (b - matvec(scale * y))
+        size = max_norm(residual, dtype)
+        unit, in_range = inverse(residual * divide(1, size))
+        # A later residual is mostly rounding, of which a part may well lie in the null space.
+        return y + unit * size, unit * size, in_range | (rounds > 0), rounds + 1
+
+    first = vary_like((b.full(0), b.full(1), jnp.array(True), jnp.int32(0)), scale)
+    y, correction, solvable, _ = jax.lax.while_loop(going, correct, first)
+    return scale * y, solvable & (max_norm(correction, dtype) <= MAX_ERROR * max_norm(y, dtype))
 
 
 def widened(operator: Operator, like: Vector, dtype: Any) -> Operator:
@@ -74,7 +99,7 @@ def dense(matvec: Operator, like: Vector) -> tuple[Array, Array]:
     matrix = (
         jax.vmap(column)(positions) if few else jax.lax.map(column, positions, batch_size=COLUMNS)
     )
-    scale = jax.lax.stop_gradient(divide(1, jnp.sqrt(jnp.abs(jnp.diagonal(matrix))), 1))
+    scale = jax.lax.stop_gradient(divide(1, jnp.sqrt(jnp.abs(jnp.diagonal(matrix)))))
     return scale, scale[:, None] * matrix * scale[None, :]
 
 
@@ -87,54 +112,16 @@ def nan_unless(condition: Array, dtype: Any) -> Array:
     return condition.astype(dtype) / condition.astype(dtype)
 
 
-def _direct(matvec: Operator, b: Vector, eps: float) -> tuple[Vector, Array]:
-    """The least-norm solution by eigenvalues, and the fraction of b that it cannot reach."""
-    rhs, unravel = ravel_pytree(b)
-    scale, matrix = dense(matvec, b)
+def _by_eigenvalues(matvec: Operator, like: Vector, eps: float) -> tuple[Vector, Inverse]:
+    """S, and the pseudo-inverse of A."""
+    unravel, (scale, matrix) = ravel_pytree(like)[1], dense(matvec, like)
     values, vectors = jnp.linalg.eigh(matrix)
-    parts = jnp.matmul(scale * rhs, vectors, precision="highest")
     null = is_null(values, eps)
-    solution = jnp.where(null, 0, parts / jnp.where(null, 1, values))
-    miss = divide(jnp.max(jnp.abs(jnp.where(null, parts, 0))), jnp.max(jnp.abs(parts)), jnp.inf)
-    return unravel(scale * jnp.matmul(vectors, solution, precision="highest")), miss
 
+    def inverse(b: Vector) -> tuple[Vector, Array]:
+        parts = jnp.matmul(ravel_pytree(b)[0], vectors, precision="highest")
+        solution = jnp.where(null, 0, parts / jnp.where(null, 1, values))
+        in_range = jnp.all(~null | (jnp.abs(parts) <= eps**NULL_POWER * jnp.max(jnp.abs(parts))))
+        return unravel(jnp.matmul(vectors, solution, precision="highest")), in_range
 
-class _Iterate(NamedTuple):
-    v: Vector
-    residual: Vector
-    direction: Vector
-    r_r: Array
-    r_z: Array  # the residual times its preconditioned form
-    steps: Array
-
-
-def _iterative(
-    matvec: Operator, b: Vector, precondition: Operator, dtype: Any, eps: float
-) -> tuple[Vector, Array]:
-    """Conjugate gradients, and the true relative residual.
-
-    `jax.scipy.sparse.linalg.cg` flattens every leaf for its inner products. That gathers a leaf
-    sharded along any axis but its first, and is refused outright on a mesh with explicit axes.
-    """
-
-    def going(now: _Iterate) -> Array:
-        return (now.r_r > eps ** (2 * CG_AIM) * b_b) & (now.steps < min(10 * b.size, MAX_CG_STEPS))
-
-    def step(now: _Iterate) -> _Iterate:
-        product = matvec(now.direction)
-        length = now.r_z / reduce(dtype, [now.direction * product])[0]
-        residual = now.residual - product * length
-        z = precondition(residual)
-        r_r, r_z = reduce(dtype, [residual * residual, residual * z])
-        direction = z + now.direction * (r_z / now.r_z)
-        return _Iterate(
-            now.v + now.direction * length, residual, direction, r_r, r_z, now.steps + 1
-        )
-
-    z = precondition(b)
-    b_b, b_z = reduce(dtype, [b * b, b * z])
-    v = jax.lax.while_loop(
-        going, step, vary_like(_Iterate(b.full(0), b, z, b_b, b_z, jnp.int32(0)))
-    ).v
-    residual = matvec(v) - b
-    return v, jnp.sqrt(divide(reduce(dtype, [residual * residual])[0], b_b))
+    return unravel(scale), inverse

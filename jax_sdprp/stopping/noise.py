@@ -12,8 +12,8 @@ widest scale, and a jump is not.
 import jax.numpy as jnp
 
 from jax_sdprp.problem.inputs import Problem
+from jax_sdprp.pseudorandom import uniform
 from jax_sdprp.state import State
-from jax_sdprp.stopping import probes
 from jax_sdprp.stopping.probes import Findings, NoiseEstimate, Phase, Probe, Reading
 from jax_sdprp.vector import Vector, reduce
 
@@ -47,7 +47,7 @@ def start(state: State) -> NoiseEstimate:
 def propose(state: State, probe: Probe, findings: Findings, eps: float) -> Vector:
     x, box, index = state.x, state.box, probe.number
     # The scales share their random numbers, and so their line.
-    random = probes.random(x, state.nfev - jnp.where(index < SCALES, index, 0))
+    random = uniform(x, state.nfev - jnp.where(index < SCALES, index, 0))
 
     # The line has irregular signs and sizes, and stays inside the box.
     length = probe_size(state) * (eps * WIDEST_ULPS)

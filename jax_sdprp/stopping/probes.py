@@ -6,11 +6,10 @@ A check is over before a state reaches the user, so none of this is saved.
 import enum
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_sdprp.sharding import full_like, vary_like
+from jax_sdprp.sharding import vary_like
 from jax_sdprp.state import State
 from jax_sdprp.vector import Vector
 
@@ -80,19 +79,3 @@ class Findings(NamedTuple):
     estimate: NoiseEstimate
     pairs: ConjugatePairs
     suspects: Vector | None  # the mask of the variables that the saddle check displaces
-
-
-def random(x: Vector, seed: Array) -> Vector:
-    """Numbers in (-0.5, 0.5), by a hash of the seed and each variable's place."""
-
-    def mix(bits: Array) -> Array:
-        return (bits ^ (bits >> 15)) * jnp.uint32(2654435761)  # Knuth's multiplicative hash
-
-    def numbers(leaf: Array, number: int) -> Array:
-        hashed = full_like(leaf, number, jnp.uint32) + seed.astype(jnp.uint32) * 65599
-        for axis in range(leaf.ndim):
-            shape = [size if i == axis else 1 for i, size in enumerate(leaf.shape)]
-            hashed = mix(hashed) + jax.lax.broadcasted_iota(jnp.uint32, shape, axis)
-        return ((mix(mix(hashed)) >> 16).astype(leaf.dtype) + 0.5) / 2**16 - 0.5
-
-    return Vector(numbers(leaf, number) for number, leaf in enumerate(x.leaves))

@@ -13,9 +13,9 @@ from jax import Array
 from jax_sdprp.box import Point
 from jax_sdprp.methods.rounding import MAX_NOISE_ULPS, resolution
 from jax_sdprp.problem.inputs import Problem
+from jax_sdprp.pseudorandom import uniform
 from jax_sdprp.result import Status
 from jax_sdprp.state import State
-from jax_sdprp.stopping import probes
 from jax_sdprp.stopping.probes import Findings, Phase, Probe, Reading
 from jax_sdprp.vector import Vector, reduce
 
@@ -69,7 +69,7 @@ def start(state: State, eps: float) -> Vector:
 def propose(state: State, probe: Probe, findings: Findings, eps: float) -> Vector:
     """Every other probe keeps the components of the last that slope down, and draws the rest."""
     assert findings.suspects is not None
-    x, box, size, random = state.x, state.box, state.sizes, probes.random(state.x, state.nfev)
+    x, box, size, random = state.x, state.box, state.sizes, uniform(state.x, state.nfev)
     singular, keeps = state.ended_as(Status.NOT_FINITE), probe.number % 2 == 1
     shrinks = jnp.where(keeps, probe.number + SHORT, probe.number).astype(state.f.dtype)
     share = eps**LENGTH_POWER * SHRINK**shrinks

@@ -201,17 +201,17 @@ def test_an_infinite_derivative_is_nan(jacobian, n):
     assert success and np.isnan(derivative)
 
 
-def test_a_linear_solve_that_does_not_converge_is_nan():
-    curvature = np.geomspace(1, 1e14, 300)
+def test_a_linear_solve_that_does_not_converge_is_nan_and_a_preconditioner_cures_it():
+    axes = np.linalg.qr(np.random.default_rng(0).standard_normal((300, 300)))[0]
+    hessian, inverse = ((axes * np.geomspace(1, 1e11, 300) ** power) @ axes.T for power in (1, -1))
 
     def solution(b, preconditioner):
         method = SDPRP(preconditioner=preconditioner)
-        return minimize(
-            lambda x: curvature @ x**2 / 2 - b @ x, np.zeros(300), method=method
-        ).x.sum()
+        return minimize(quadratic, np.zeros(300), args=(hessian, b), method=method).x.sum()
 
     assert np.isnan(jax.grad(solution)(np.zeros(300), None)).all()
-    assert_allclose(jax.grad(solution)(np.zeros(300), 1 / curvature), 1 / curvature)
+    found = jax.grad(solution)(np.zeros(300), lambda v: 1e30 * (inverse @ v))
+    assert_allclose(found, inverse.sum(axis=0), atol=1e-4)
 
 
 @modes
