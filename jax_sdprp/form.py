@@ -18,7 +18,8 @@ _asked = jax.make_user_context(False)  # JAX keeps the traces of the two forms a
 
 
 def is_accelerated() -> bool:
-    return bool(_asked.value) or jax.default_backend() != "cpu"
+    device = jax.default_device.value or jax.default_backend()  # or the name of its platform
+    return bool(_asked.value) or getattr(device, "platform", device) != "cpu"
 
 
 def accelerated() -> AbstractContextManager[Any]:

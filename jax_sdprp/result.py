@@ -5,10 +5,13 @@ import enum
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jax_sdprp.vector import PyTree
+
+SHOWN = 40  # the most leaves of x that are printed, and the most entries of one
 
 
 class Status(enum.IntEnum):
@@ -44,8 +47,7 @@ _MESSAGES = {
         "loosen tol."
     ),
     Status.NOT_FINITE: (
-        "The start, or the objective or its gradient there, is not finite. Check the data for "
-        "NaN, and start (or set the bounds) inside the objective's domain."
+        "Start (or set the bounds) inside the objective's domain, and check the data for NaN."
     ),
     Status.UNBOUNDED: (
         "The objective is apparently unbounded below. Check its sign, or add the missing bound."
@@ -146,10 +148,23 @@ class Result:
             line = _MESSAGES[code]
             if code is Status.CONVERGED:
                 line += _remark(lanes & remarkable, remark)
+            if code is Status.NOT_FINITE:
+                first = self[tuple(np.argwhere(lanes)[0])] if lanes.ndim else self
+                line = f"{what_is_not_finite(first)} {line}"
             if single and code in _LIMITED_BY_PRECISION:
                 line += _FLOAT32
             lines.append(f"{lanes.sum()} of {status.size}: {line}" if status.ndim else line)
         return "\n".join(lines)
+
+    __iter__ = None  # it can be indexed, but to NumPy and Python it is still one object
+
+    def __getitem__(self, index: Any) -> "Result":
+        """Those lanes of a batch."""
+        if not (batch := np.shape(self.status)):
+            raise TypeError("This Result is of one solve, and only a batch can be indexed.")
+        xp = jnp if any(isinstance(i, jax.core.Tracer) for i in jax.tree.leaves(index)) else np
+        lanes = xp.unravel_index(xp.arange(self.status.size).reshape(batch)[index], batch)
+        return jax.tree.map(lambda a: a[lanes] if a.shape[: len(batch)] == batch else a, self)
 
     def __repr__(self) -> str:
         if not _is_concrete(self.status):
@@ -196,6 +211,18 @@ def _with_constants(x: PyTree, constants: Any, present: bool) -> PyTree:
 jax.tree_util.register_pytree_with_keys(Result, _flatten, _unflatten)
 
 
+def what_is_not_finite(result: Result) -> str:
+    """A sentence, for one solve that has ended as `NOT_FINITE`."""
+    if not result.nfev:
+        return "The start is not finite."
+    for path, leaf in _numbers(result.grad) if np.isfinite(result.fun) else ():
+        at_hand = getattr(leaf, "is_fully_addressable", True)
+        if at_hand and len(places := np.argwhere(~np.isfinite(np.asarray(leaf)))):
+            place = f"{jax.tree_util.keystr(path)}{places[0].tolist() or ''}"
+            return f"The gradient is not finite in x0{place}."
+    return f"The {'gradient' if np.isfinite(result.fun) else 'objective'} is not finite at x0."
+
+
 def _remark(lanes: np.ndarray, text: str) -> str:
     if not lanes.any():
         return ""
@@ -219,18 +246,21 @@ def _range(array: Any) -> str:
     return low if low == high else f"{low} to {high}"
 
 
-def _is_number(leaf: Any) -> bool:
-    return isinstance(getattr(leaf, "dtype", None), np.dtype) and not isinstance(leaf, type)
+def _numbers(tree: PyTree) -> list[tuple[Any, Any]]:
+    """The leaves that are arrays of numbers, with their paths."""
+    arrays = ((p, a) for p, a in jax.tree.leaves_with_path(tree) if not isinstance(a, type))
+    return [(path, a) for path, a in arrays if isinstance(getattr(a, "dtype", None), np.dtype)]
 
 
 def _outline(tree: PyTree) -> str:
-    """Small leaves in full and large ones by shape, on one short line."""
+    """Small leaves in full and large ones by shape, a line for each."""
 
     def show(leaf: Any) -> str:
-        if leaf.size > 6 or isinstance(leaf, jax.core.Tracer):
+        if leaf.size > SHOWN or isinstance(leaf, jax.core.Tracer):
             return f"{leaf.dtype}[{', '.join(map(str, leaf.shape))}]"
         return " ".join(np.array2string(np.asarray(leaf), precision=6, separator=", ").split())
 
-    paths = [(path, leaf) for path, leaf in jax.tree.leaves_with_path(tree) if _is_number(leaf)]
-    parts = [f"{jax.tree_util.keystr(path)} {show(leaf)}".strip() for path, leaf in paths[:4]]
-    return "; ".join(parts + [f"and {len(paths) - 4} more leaves"] * (len(paths) > 4))
+    paths = _numbers(tree)
+    parts = [f"{jax.tree_util.keystr(path)} {show(leaf)}".strip() for path, leaf in paths[:SHOWN]]
+    rest = [f"and {len(paths) - SHOWN} more leaves"] * (len(paths) > SHOWN)
+    return ("\n" + " " * 13).join(parts + rest)

@@ -42,3 +42,40 @@ def test_a_traced_result_can_be_printed(result):
     jax.jit(lambda result: seen.extend([repr(result), result.message]))(result)
     assert seen[0].startswith("Result(")
     assert "tracing" in seen[1]
+
+
+def test_every_parameter_of_a_fit_is_printed(result):
+    x = {f"rate_{i}": np.float64(i + 0.25) for i in range(30)} | {"curve": np.arange(20.0)}
+    text = repr(dataclasses.replace(result, x=x))
+    assert all(f"['rate_{i}'] {i}.25" in text for i in range(30))
+    assert "18., 19.]" in text
+
+
+def test_a_batch_gives_its_lanes_by_index_and_is_still_one_object():
+    def solve(target):
+        return minimize(lambda x: (x["w"] - target) ** 2, {"w": 0.0, "name": "fit"}, upper=2.5)
+
+    results = jax.vmap(solve)(jnp.arange(4.0))
+    for lane in (results[3], results[-1], results[jnp.argmax(results.fun)]):
+        assert (lane.x, lane.fun, lane.status.shape) == ({"w": 2.5, "name": "fit"}, 0.25, ())
+    assert jax.jit(lambda i: results[i].fun)(3) == 0.25
+    assert results[1:].fun.shape == results[results.fun < 0.1].fun.shape == (3,)
+    with pytest.raises(IndexError):
+        results[4]
+    with pytest.raises(TypeError, match="only a batch"):
+        results[0][0]
+    assert results and not np.iterable(results) and np.array([results, results]).shape == (2,)
+
+
+def test_what_is_not_finite_is_named():
+    def solve(rates, data):
+        def fun(x):
+            return jnp.sum(jnp.sqrt(x["rates"])) + (x["gain"] - data) ** 2
+
+        return minimize(fun, {"gain": 1.0, "rates": rates}, tol=1e-5)
+
+    starts = np.array([[1, 1], [1, 0], [np.inf, 1]])
+    results = jax.vmap(solve)(starts, np.array([np.nan, 1, 1]))
+    assert results.message.startswith("3 of 3: The objective is not finite at x0.")
+    assert results[1].message.startswith("The gradient is not finite in x0['rates'][1].")
+    assert results[2].message.startswith("The start is not finite.")

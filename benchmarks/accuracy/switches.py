@@ -30,7 +30,7 @@ SAFEGUARDS = {
     "Drift to infinity": ("stopping.settling._is_slow", "drifting", "False"),
     "Rejected trials as evidence": ("stopping.settling.update", "overshoots", "False"),
     "Doubt of the gradient": ("stopping.settling.update", "contradicts", "False"),
-    "Success when cut short": ("stopping.rule.succeed_if_cut_short", "cut_short", "False"),
+    "Success when cut short": ("stopping.rule.review", "cut_short", "False"),
     "Check of a long solve": ("stopping.rule.after_pass", "may_be_crawling", "False"),
     "Check when idle": ("stopping.rule._suspects_rounding", "has_idled", "False"),
     "Check when settled": ("stopping.rule._suspects_rounding", "just_settled", "False"),

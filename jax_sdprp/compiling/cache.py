@@ -2,9 +2,11 @@
 
 import collections
 import functools
+import gc
 import threading
 import weakref
 from collections.abc import Callable, Hashable, Sequence
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
@@ -12,7 +14,10 @@ import jax.extend
 
 from jax_sdprp.vector import PyTree
 
-MAX_ENTRIES = 512  # a solve takes about eight; the least recently used goes first
+# A solve takes about eight entries, and the least recently used go first.
+MIN_ENTRIES, MAX_ENTRIES = 32, 256
+# On a CPU, each kernel of a program maps three regions of memory. Linux allows a process 65,530.
+MAX_REGIONS = 20_000
 
 T = TypeVar("T")
 
@@ -40,7 +45,21 @@ def remember(key: Hashable, make: Callable[[], T], owners: Sequence[Any] = ()) -
         stored = entries.setdefault(key, made)
         if len(entries) > MAX_ENTRIES:
             entries.popitem(last=False)
+    if not owners and isinstance(made, jax.stages.Wrapped | jax.stages.Compiled):
+        _free_regions()
     return stored
+
+
+def _free_regions() -> None:
+    """Drop old programs while the process has too many regions. Only the system knows how many."""
+    maps = Path("/proc/self/maps")
+    while len(_entries) > MIN_ENTRIES and maps.exists():
+        if maps.read_bytes().count(b"\n") <= MAX_REGIONS:
+            return
+        with _lock:
+            for _ in range(len(_entries) // 4):
+                _entries.popitem(last=False)
+        gc.collect()  # a program is in cycles
 
 
 def is_direct() -> bool:

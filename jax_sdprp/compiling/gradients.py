@@ -100,7 +100,7 @@ def differentiate(function: Any, value: Trace, data: list[Any], x: Vector) -> tu
         return None
 
     # JAX fixes a body's rules and arrays when it traces it. Those at the top level are always new.
-    holders = [holder() for holder in value.summary.holders]
+    holders = [body for holder in value.summary.holders if (body := holder())]
     key = keys.Key(differentiate, value.key, jax.enable_x64.value)
     if found := cache.remember(key, from_trace, holders):
         code, more, mode = found

@@ -56,7 +56,7 @@ def run(steps: Sequence[Any], wanted: Sequence[Any], known: dict[Any, Any], how:
     return read(wanted)
 
 
-def evaluate(jaxpr: Any, inputs: Sequence[Any], how: Bind) -> list[Any]:
+def evaluate(jaxpr: Any, inputs: Sequence[Any], how: Bind = bind) -> list[Any]:
     """The jaxpr's outputs. `inputs` begin with its constants."""
     known = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
     return run(jaxpr.eqns, jaxpr.outvars, known, how)

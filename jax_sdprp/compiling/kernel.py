@@ -203,9 +203,9 @@ def _single(inline: Callable[..., PyTree], general: Callable[..., PyTree]) -> Ca
 
 
 def _as_one_kernel(function: Callable[..., PyTree], operands: PyTree) -> PyTree:
-    # Later versions of XLA do this unasked. That of jax 0.10 does it only for loops that touch
-    # less than a kilobyte, by giving their call the attributes below.
-    if jax.__version_info__ >= (0, 11):
+    # From jax 0.12, XLA does this unasked. Before, it does it only for loops that touch less than
+    # a kilobyte, by giving their call the attributes below.
+    if jax.__version_info__ >= (0, 12):
         return function(*operands)
 
     # XLA aborts on such a call if one of its parameters ends up unread. So the call reads a corner

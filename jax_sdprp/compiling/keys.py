@@ -17,7 +17,11 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
+from jax_sdprp.compiling import interpreter
+
+HIGH_LEVEL = "call_hi_primitive"  # from jax 0.12: an object with its own code and derivatives
+CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
+WITH_RULES = (*CUSTOM_CALLS, HIGH_LEVEL)
 
 
 class Key:
@@ -63,6 +67,9 @@ class Summary:
         if name == "jit":  # the rest say how to compile it, and are all hashable
             rest = (value for key, value in params.items() if key not in ("jaxpr", "name"))
             return self._include(params["jaxpr"], self.arrays), *rest
+        if name == HIGH_LEVEL:  # it is made anew in every trace, but what it expands to is not
+            alone = jax.jit(lambda *inputs: interpreter.bind(equation, list(inputs)))
+            return self._param(alone.trace(*(atom.aval for atom in equation.invars)).lojax.jaxpr)
         return self._param(params["call_jaxpr"] if name in WITH_RULES else tuple(params.items()))
 
     def _param(self, value: Any) -> Hashable:

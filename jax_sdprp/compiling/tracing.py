@@ -7,8 +7,10 @@ At every call, since nothing else can see all that a function reads:
 3. look up the key of what is left. If it is new, store a copy without the user's rules and arrays.
 """
 
+import contextlib
 import dataclasses
 import functools
+import traceback
 import zlib
 from collections.abc import Callable
 from typing import Any
@@ -73,8 +75,9 @@ class Trace:
     """
 
     def __init__(self, function: Any, data: list[Any], x: PyTree, floats: bool = True) -> None:
-        # JAX remembers the trace of a function that it has seen, so it gets a new one.
-        closed, self.shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(data, x)
+        closed, self.shapes = _make_jaxpr(function, data, x)
+        if any(map(_is_ref, closed.consts)) and not cache.is_direct():
+            closed, _ = _make_jaxpr(_with_copied_refs(closed), data, x)
         jaxpr, packs = _with_inputs(closed.jaxpr, len(data), floats)
         self.params: list[Any] = [*data, *closed.consts, *packs]
         structure, arrays = jax.tree.structure(self.shapes), len(self.params) - len(packs)
@@ -116,6 +119,56 @@ def call(function: Callable[..., PyTree], *operands: PyTree) -> PyTree:
     if trace.summary.has_rules and not cache.is_direct():  # it may yet be differentiated
         return trace.code(trace.params, operands)
     return cache.call(Traced.__call__, jax.tree.map(own, trace.share()), operands)
+
+
+def _make_jaxpr(function: Any, *inputs: PyTree) -> tuple[Any, PyTree]:
+    """The trace, and the shapes of its outputs.
+
+    JAX never frees a trace that an error has left, and would go on using its float32 copies of the
+    user's arrays. So an error is raised only once the trace has ended, and without its tracers.
+    """
+    errors = []
+
+    def guarded(*inputs: PyTree) -> PyTree:  # a new function, of which JAX remembers no trace
+        try:
+            return function(*inputs)
+        except BaseException as error:
+            errors.append(error)
+
+    outcome = jax.make_jaxpr(guarded, return_shape=True)(*inputs)
+    if not errors:
+        return outcome
+    if outcome[0].consts:
+        del outcome
+        jax.jit(guarded).clear_cache()
+        _clear_frames(errors[0])
+    raise errors.pop()
+
+
+def _clear_frames(error: Any) -> None:
+    """Drop the locals of every finished frame that an error keeps, above it as well as below."""
+    while error is not None and (start := error.__traceback__):
+        for frame, _ in [*traceback.walk_tb(start), *traceback.walk_stack(start.tb_frame)]:
+            with contextlib.suppress(RuntimeError):  # it is still running
+                frame.clear()
+        error = error.__cause__
+
+
+def _is_ref(value: Any) -> bool:
+    return isinstance(jax.typeof(value), jax.ref.AbstractRef)
+
+
+def _with_copied_refs(closed: Any) -> Callable[..., PyTree]:
+    """The same function with its own copy of each `jax.Ref`, which no custom rule could take."""
+    if any(type(effect).__name__ in ("WriteEffect", "AccumEffect") for effect in closed.effects):
+        raise NotImplementedError("Under jit or vmap, fun may read a jax.Ref, but not write to it.")
+    pairs = [(const, const[...] if _is_ref(const) else const) for const in closed.consts]
+
+    def function(*inputs: PyTree) -> PyTree:
+        consts = [jax.new_ref(value) if _is_ref(const) else value for const, value in pairs]
+        return interpreter.evaluate(closed.jaxpr, consts + jax.tree.leaves(inputs))
+
+    return function
 
 
 def _with_inputs(jaxpr: Any, data: int, floats: bool) -> tuple[Any, list[np.ndarray]]:
@@ -161,7 +214,7 @@ def _detached(value: Any) -> Any:
 
     def detach(equation: Any) -> Any:
         params = {name: _detached(param) for name, param in equation.params.items()}
-        if equation.primitive.name in keys.WITH_RULES:
+        if equation.primitive.name in keys.CUSTOM_CALLS:
             stub = linear_util.wrap_init(_no_rule, debug_info=jaxpr.debug_info.with_unknown_names())
             params |= {k: stub for k, v in params.items() if isinstance(v, type(stub))}
             params |= {k: _no_rule for k, v in params.items() if callable(v)}

@@ -10,7 +10,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jax_sdprp.compiling import cache, interpreter, tracing
+from jax_sdprp.compiling import cache, interpreter, keys, tracing
 from jax_sdprp.compiling.buffers import own
 from jax_sdprp.derivatives.matrix_free import Operator
 from jax_sdprp.problem.objective import Objective
@@ -22,7 +22,7 @@ MISSING = (
     "adjoint=diffrax.DirectAdjoint() to diffeqsolve; otherwise give that part a custom_jvp. The "
     "reverse-mode derivative of result.fun needs only first derivatives."
 )
-_OPAQUE = ("custom_vjp_call", "custom_jvp_call", "pure_callback", "io_callback", "ffi_call")
+_OPAQUE = (*keys.WITH_RULES, "pure_callback", "io_callback", "ffi_call")
 _modes: weakref.WeakKeyDictionary[Any, str | None] = weakref.WeakKeyDictionary()  # by code
 
 

@@ -1,7 +1,6 @@
 """`optax_sdprp`: the solver as an optax transformation, one iteration an update."""
 
 import dataclasses
-import inspect
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -20,7 +19,7 @@ from jax_sdprp.methods import SDPRP, PaperSDPRP, pairs_in
 from jax_sdprp.problem.arrays import cast
 from jax_sdprp.problem.inputs import Problem, Start, read_problem, with_method
 from jax_sdprp.problem.objective import Objective
-from jax_sdprp.problem.settings import check_callable, read_limits
+from jax_sdprp.problem.settings import check_callable, parameters, read_limits
 from jax_sdprp.problem.variables import read_box, read_start
 from jax_sdprp.sharding import typed_like, vary_like
 from jax_sdprp.state import State
@@ -152,10 +151,10 @@ def _accepted(value_fn: Callable[..., Any], extra_args: dict[str, Any]) -> dict[
     """The keywords that `value_fn` takes. In a chain, the rest are for other transformations."""
     if not extra_args:
         return {}
-    parameters = inspect.signature(value_fn).parameters
-    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+    taken = parameters(value_fn)
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values()):
         return extra_args
-    return {name: value for name, value in extra_args.items() if name in parameters}
+    return {name: value for name, value in extra_args.items() if name in taken}
 
 
 def _call(params: PyTree, value_fn: Callable[..., Any], keywords: dict[str, Any]) -> Array:

@@ -4,7 +4,7 @@
         while a point is wanted:                        # `evaluate_until_pause`
             evaluate the objective there                # its only call, so it is compiled once
             take a pass, or keep it for the check       # `take_in`
-        a limit or a stall may count as a success       # `rule.succeed_if_cut_short`
+        review an ending, which may be overturned       # `rule.review`
         if a check is due, give it a turn               # `stopping/checks.py`
 
 With an explicit `tol` there are no checks, the probe is None, and only the inner loop is left.
@@ -87,7 +87,7 @@ def evaluate_until_pause(
         return take_in(problem, state, probe, x, problem.objective(x))
 
     state, probe = control.while_loop(going, evaluate, state, probe)
-    state = rule.succeed_if_cut_short(problem, state)
+    state = rule.review(problem, state)
     return state, probe, checks.is_due(problem, state, probe)
 
 

@@ -141,7 +141,9 @@ class Projected:
         follow = at_probe & (trial.end_slope < 0) & jnp.isfinite(trial.start_slope)
         d = line.direction.where(follow, d)
 
+        # Where the formula has overflowed, go downhill by the variable's own size.
+        d = d.where(abs(d) < jnp.inf, step.size.where(step.new.g < 0, -step.size))
         # Only free variables move, and none outward from its bound.
-        d = d.where(step.free & (box.room(step.new.x, d) > 0) & (abs(d) < jnp.inf))
+        d = d.where(step.free & (box.room(step.new.x, d) > 0))
         search = line_search.accepted(search, verdict, step.new.f, step.restart)
         return Line(d, jnp.ones_like(line.step_size), step.free, _State(search, formula))

@@ -50,6 +50,15 @@ class Queue:
         )
 
 
+def _unsharded(leaf: Any) -> Any:
+    if isinstance(leaf, jax.Array) and any(jax.typeof(leaf).sharding.spec[:1]):
+        raise ValueError(
+            "A lane may take any problem, so minimize_batch cannot take a batch that is sharded "
+            "over an explicit mesh. Call it inside jax.shard_map, or use jax.vmap(minimize)."
+        )
+    return leaf
+
+
 def read_queue(
     fun: Any,
     args: Any,
@@ -64,11 +73,13 @@ def read_queue(
     size = len(starts.x0.leaves[0])
 
     def per_problem(leaf: Any) -> bool:  # a bound that broadcasts along the batch is shared
-        return leaf.ndim > 0 and len(leaf) == size
+        return leaf.ndim > 0 and len(_unsharded(leaf)) == size
 
     def sample(leaf: Any) -> Any:
         """Stands for any problem's share; there may be no problems."""
-        if isinstance(leaf, jax.core.Tracer) or (size and not isinstance(leaf.dtype, np.dtype)):
+        if isinstance(_unsharded(leaf), jax.core.Tracer) or (
+            size and not isinstance(leaf.dtype, np.dtype)
+        ):
             return leaf[0] if size else jnp.sum(leaf, axis=0).astype(leaf.dtype)
         return np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape[1:])
 

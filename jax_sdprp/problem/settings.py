@@ -1,5 +1,9 @@
 """The tolerance, the limits and the method."""
 
+import inspect
+import sys
+from collections.abc import Mapping
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import jax
@@ -90,6 +94,16 @@ def working_bytes(choice: SDPRP | PaperSDPRP, x: Vector) -> int:
 def check_callable(function: Any, name: str) -> None:
     if not callable(function):
         raise TypeError(f"{name} must be callable, but it is a {type(function).__name__}.")
+
+
+def parameters(function: Any) -> Mapping[str, inspect.Parameter]:
+    """Its parameters, as far as they can be known. Annotations are not evaluated."""
+    lazy = sys.version_info >= (3, 14)
+    options = {"annotation_format": import_module("annotationlib").Format.STRING} if lazy else {}
+    try:
+        return inspect.signature(function, **options).parameters
+    except ValueError:  # some built-in functions have no signature
+        return {}
 
 
 def history_length(max_steps: Any) -> int:

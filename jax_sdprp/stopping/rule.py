@@ -1,8 +1,8 @@
 """Whether a pass ends the solve, or pauses it for a check. docs/algorithm.md numbers these steps.
 
 The evidence comes from `settling.py` and `stalling.py`. With an explicit `tol`, `after_pass` is the
-whole rule. By default, a solve that has stopped making progress gets the precision check, a failure
-that had all but converged becomes a success, and every success gets the saddle check.
+whole rule. By default, a solve that has stopped making progress gets the precision check, an ending
+gets a `review`, and a success gets the saddle check.
 """
 
 import jax.numpy as jnp
@@ -67,18 +67,27 @@ def _suspects_rounding(old: State, state: State, eps: float) -> Array:
     return has_idled | just_settled
 
 
-def succeed_if_cut_short(problem: Problem, state: State) -> State:
-    """A solve that a limit or a stall has cut short succeeds, if it had all but converged."""
-    if state.stop is None:
+def review(problem: Problem, state: State) -> State:
+    """What is too rare to ask in every pass: if a failure succeeds, or a success must go on."""
+    if state.stop is None or state.audit is None:
         return state
+    # A solve that a limit or a stall has cut short succeeds, if it had all but converged.
     cut_short = state.ended_as(Status.STALLED, Status.MAX_STEPS, Status.MAX_EVALS)
     cut_short &= settling.has_nearly_converged(state)
     cut_short &= ~(state.restarting & (state.step_size > 0))  # the saddle check found a way down
     cut_short &= (state.nit <= EASY) | (not problem.method.may_crawl)
-    return state.replace(
-        status=jnp.where(cut_short, Status.CONVERGED.value, state.status),
-        stop=state.stop._replace(cut_short=state.stop.cut_short | cut_short),
+    status = jnp.where(cut_short, Status.CONVERGED.value, state.status)
+
+    # While f plunges towards a bound, the optimality proves nothing: go on, or stall.
+    succeeded = cut_short | state.ended_as(Status.CONVERGED, Status.WORKING_PRECISION)
+    plunging = succeeded & settling.is_plunging(state)
+    stop = state.stop._replace(
+        evidence=jnp.where(plunging, 0, state.stop.evidence),
+        cut_short=(state.stop.cut_short | cut_short) & ~plunging,
     )
+    running = state.replace(status=jnp.full_like(status, Status.RUNNING.value))
+    resumed = end(running, (state.audit.stuck, Status.STALLED))
+    return state.replace(status=jnp.where(plunging, resumed.status, status), stop=stop)
 
 
 def end(state: State, *reasons: tuple[Array, Status]) -> State:

@@ -29,6 +29,7 @@ NEGLIGIBLE_GAIN = 1e-18  # of the fall in f
 # Without a run, the slope over the variables' whole sizes must be worth less than this share of the
 # fall in f, and the method's next step must be within this fraction of each size.
 GAIN_LEFT, STEP_LEFT = 1e-4, 1e-3
+NEAR_BOUND = 1e-6  # of the span. Much farther out, halving the distance is no tiny step
 
 
 def update(old: State, state: State, measures: Measures, accepted: Array, eps: float) -> State:
@@ -98,3 +99,13 @@ def has_nearly_converged(state: State) -> Array:
     )
     fall = state.stop.first_f - state.f
     return (state.optimality <= state.limits.tol) & (gain < GAIN_LEFT * fall) & (far == 0)
+
+
+def is_plunging(state: State) -> Array:
+    """Whether a variable is all but on a bound, and the rest of the way is still worth over tol.
+
+    That is so for log x near 0, where the steps soon look tiny beside the variable's past.
+    """
+    x, g, room = state.x, state.gradient, state.box.room(state.x, -state.gradient)
+    near = (room <= state.span * NEAR_BOUND) & (room > x.ulp() * TINY_ULPS)
+    return reduce(state.f.dtype, peaks=[(abs(g) * room).where(near)])[0] > state.limits.tol

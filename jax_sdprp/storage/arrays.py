@@ -1,5 +1,7 @@
 """A state's arrays and vectors, to and from the NumPy arrays of a file."""
 
+import contextlib
+import io
 import math
 from typing import Any
 
@@ -61,9 +63,23 @@ def _is_key(array: Any) -> bool:
 
 def store_array(array: Any) -> np.ndarray:
     stored = np.asarray(jax.random.key_data(array) if _is_key(array) else array)
-    if stored.dtype == object:  # it would be pickled
-        raise TypeError(f"Only arrays can be saved beside a state, not a {type(array).__name__}.")
-    return stored
+    if stored.dtype.hasobject:  # it would be pickled
+        what = f"an array of {array.dtype}" if hasattr(array, "dtype") else type(array).__name__
+        raise TypeError(f"Only plain arrays can be saved beside a state, not {what}.")
+    return stored if _reread(stored.dtype) == stored.dtype else stored.view(_tagged(stored.dtype))
+
+
+def _reread(dtype: Any) -> Any:
+    """What NumPy reads back for this dtype. A file cannot name those of JAX, such as bfloat16."""
+    with contextlib.suppress(ValueError), io.BytesIO() as file:
+        np.save(file, np.empty(0, dtype), allow_pickle=False)
+        return np.load(io.BytesIO(file.getvalue())).dtype
+    return np.dtype((np.void, dtype.itemsize))
+
+
+def _tagged(dtype: Any) -> Any:
+    """Raw bytes, in a field that is named for their dtype."""
+    return np.dtype([(str(dtype)[:200], np.void, dtype.itemsize)])
 
 
 def restore_array(array: np.ndarray, like: Any, name: str, any_shape: bool = False) -> Any:
@@ -76,8 +92,9 @@ def restore_array(array: np.ndarray, like: Any, name: str, any_shape: bool = Fal
     like = like if isinstance(like, jax.Array) else np.asarray(like)
     if array.dtype.kind == like.dtype.kind and like.dtype.kind in "US":  # of any length
         like = like.astype(array.dtype.newbyteorder("="))
-    if array.dtype.kind == "V" and array.dtype.itemsize == like.dtype.itemsize:
-        array = array.view(like.dtype)  # NumPy cannot name bfloat16 in a file
+    raw = array.dtype.kind == "V" and not like.dtype.hasobject
+    if raw and array.dtype in (_tagged(like.dtype), _reread(like.dtype)):  # older files have no tag
+        array = array.view(like.dtype)
     array = array.astype(array.dtype.newbyteorder("="), copy=False)
     if array.dtype != like.dtype or not (any_shape or array.shape == like.shape):
         raise Mismatch(

@@ -7,8 +7,6 @@ packed, or on which devices they were.
 import os
 import shutil
 import uuid
-import zipfile
-import zlib
 from pathlib import Path
 from typing import IO, Any
 
@@ -46,6 +44,8 @@ def save_state(file: File, state: PyTree) -> None:
         np.savez(file, **arrays)
         return
     target = Path(file).resolve()
+    if target.exists() and not target.is_file():
+        raise ValueError(f"{file} is not a regular file. To write to a pipe, pass it open.")
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("xb") as stream:
@@ -142,14 +142,7 @@ def _read(file: File) -> dict[str, np.ndarray]:
     try:
         with np.lib.npyio.NpzFile(file) as archive:
             return {name: np.asarray(archive[name]) for name in archive.files}
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        ValueError,
-        OSError,
-        NotImplementedError,
-    ) as error:
+    except Exception as error:  # a damaged header can make NumPy raise almost anything
         raise ValueError(
             f"{_describe(file)} is truncated or damaged, or is not an .npz file of a jax-sdprp "
             f"state: {error}"

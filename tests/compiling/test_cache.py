@@ -293,6 +293,87 @@ def test_it_is_bounded(monkeypatch):
     assert_allclose(solution(lambda x: q(x, 1.0)), 1, atol=1e-4)
 
 
+@pytest.mark.parametrize("error", [KeyError, KeyboardInterrupt])
+def test_data_that_changes_after_an_error(error):
+    data = np.ones(3)
+
+    def broken(x):
+        converted = jnp.asarray(data)
+        raise error(q(x, converted).shape)
+
+    with pytest.raises(error) as kept:  # as a notebook keeps the last
+        solution(broken)
+    data[:] = 5
+    assert_allclose(solution(lambda x: q(x, data)), 5, atol=1e-4)
+    assert kept.traceback[-1].name == "broken"
+
+
+def cube_root(x, t):
+    root = jax.lax.custom_root(
+        lambda y: y**3 - x, x, lambda _, y: jnp.cbrt(x), lambda linear, y: y / linear(1.0)
+    )
+    return q(root, t)
+
+
+def positives(x, t):
+    values = x * np.float32([-1, 1, 1])
+    return q(values[jnp.nonzero(values > 0, size=2)], t**3)
+
+
+def distinct(x, t):
+    return q(x * jnp.unique(jnp.ones(3), size=1), t**3)
+
+
+def rectified(x, t):
+    return q(jax.nn.relu(x), t**3)
+
+
+@pytest.mark.parametrize("fun", [cube_root, positives, distinct, rectified])
+def test_primitives_that_hold_functions_compile_once(fun, compilations):
+    flag = "jax_custom_jvp3"
+    is_new = fun is rectified and flag in jax.config.values
+    try:
+        is_new and jax.config.update(flag, True)
+        for t in (1.1, 1.2):
+            compilations.clear()
+            found = solution(fun, t)
+            assert not compilations or t == 1.1
+            assert_allclose(found, t**3, atol=2e-3)
+    finally:
+        is_new and jax.config.update(flag, False)
+
+
+def test_roots_that_differ_only_in_their_solver_are_kept_apart():
+    for power in (2, 3):
+
+        def fun(x, power=power):
+            solve, divide = (lambda _, y: x ** (1 / power)), (lambda linear, y: y / linear(1.0))
+            return q(jax.lax.custom_root(lambda y: y**power - x, x, solve, divide), 1.2)
+
+        assert_allclose(solution(fun), 1.2**power, atol=2e-3)
+
+
+def test_a_ref_is_read_afresh_under_jit_and_vmap_and_written_only_in_a_direct_call():
+    target, count = jax.new_ref(jnp.float32(1)), jax.new_ref(jnp.int32(0))
+
+    def solve(gain):
+        return solution(lambda x: q(x, gain * target[...]))
+
+    jitted = jax.jit(solve)
+    for value in (1.0, 3.0):
+        target[...] = value
+        assert_allclose(jitted(2.0), 2 * value, atol=1e-4)
+        assert_allclose(jax.vmap(solve)(jnp.ones(2)), value, atol=1e-4)
+
+    def counted(x):
+        count[...] += 1
+        return q(x, 1.0)
+
+    assert minimize(counted, 0.5, **QUICK).nfev == count[...]
+    with pytest.raises(NotImplementedError, match="not write"):
+        jax.jit(lambda: solution(counted))()
+
+
 def test_threads_get_their_own_answers():
     def solve(t):
         with jax.enable_x64(False):

@@ -7,6 +7,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.optimize
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
@@ -155,6 +156,8 @@ def main(kind, processes="1", rank="0", address=None):
                 lambda t: minimize(lambda x: jnp.sum((x - t) ** 2), 0 * t, lower=0).x
             )
             assert_sharded_like(jax.jit(solve)(small)[1], small, 1.0 * (TARGET[:8] > 0))
+            with pytest.raises(ValueError, match="shard_map"):
+                minimize_batch(coupled, np.zeros(TARGETS.shape), args=(spread(mesh, TARGETS),))
         check_a_batch(mesh, ["vmap", "shard_map" if kind == "Auto" else "minimize_batch"])
 
 

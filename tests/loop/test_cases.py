@@ -145,6 +145,31 @@ def test_a_far_bound_is_not_mistaken_for_none(precision):
     assert (result.success, result.x) == (True, precision(1e35))
 
 
+@both_memories
+def test_a_faint_slope_is_followed_to_a_bound_at_the_end_of_the_floats(method, precision):
+    for far in np.finfo(precision).max / np.array([1e8, 1e3, 10], precision):
+        result = minimize(
+            lambda x: -1e-6 * jnp.sum(x), jnp.ones(3), lower=0, upper=far, method=method
+        )
+        assert result.success
+        assert_array_equal(result.x, far)
+
+
+@both_memories
+def test_f_that_falls_without_end_towards_a_bound_is_no_success(method, precision):
+    def fun(x, logs, roots, other):
+        return jnp.sum(logs * jnp.log(x[1:]) + roots * jnp.sqrt(x[1:])) + other * (x[0] - 3) ** 2
+
+    def solve(*weights):
+        return minimize(fun, [1.0, 2.0, 0.3], lower=0, args=weights, method=method)
+
+    for logs, other in [(1.0, 0.0), (0.01, 1e6), (1e4, 1.0)]:
+        assert not solve(logs, 0.0, other).success
+    for roots in (1.0, 1e4):  # as steep at the bound, but with an end
+        result = solve(0.0, roots, 1.0)
+        assert result.success and result.fun < 1e-4 * roots
+
+
 def test_the_papers_method_fails_on_an_unbounded_problem():
     result = minimize(lambda x: -x, 0.0, lower=0, method=PaperSDPRP())
     assert (result.success, np.isfinite(result.x)) == (False, True)

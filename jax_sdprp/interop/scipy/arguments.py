@@ -1,7 +1,6 @@
 """The arguments that SciPy hands to a custom method, checked."""
 
 import contextlib
-import inspect
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from jax_sdprp.methods import SDPRP
 from jax_sdprp.problem.arrays import locate, to_real_array
-from jax_sdprp.problem.settings import check_callable, read_limit
+from jax_sdprp.problem.settings import check_callable, parameters, read_limit
 
 DEFAULT_LIMIT = 15_000  # L-BFGS-B's maxiter and maxfun
 CALLS_PER_VARIABLE = 500  # without jac, the least default maxfun: we go on longer than L-BFGS-B
@@ -97,17 +96,16 @@ def read_options(given: dict[str, Any], size: int, has_gradient: bool) -> Option
     gtol = given.pop("gtol", given.pop("tol", None))
     memory = given.pop("maxcor", None)
     maxfun = DEFAULT_LIMIT if has_gradient else max(DEFAULT_LIMIT, CALLS_PER_VARIABLE * size)
-    maxiter = _read_number(given.pop("maxiter", DEFAULT_LIMIT), "maxiter", 0)
+    # As for L-BFGS-B, a negative tolerance turns its test off, and a limit can be no tighter.
+    gtol = -1 if gtol is None else _read_number(gtol, name)
+    maxiter = max(np.ceil(_read_number(given.pop("maxiter", DEFAULT_LIMIT), "maxiter")), 0)
+    maxfun = max(np.floor(_read_number(given.pop("maxfun", maxfun), "maxfun")), 1)
     options = Options(
         SDPRP() if memory is None else SDPRP(int(read_limit(memory, "maxcor", 0))),
-        None if gtol is None else _read_number(gtol, name, 0),
-        _read_number(given.pop("ftol", 0), "ftol", 0),
-        int(read_limit(np.ceil(maxiter), "maxiter", 0)),
-        int(
-            read_limit(
-                np.floor(_read_number(given.pop("maxfun", maxfun), "maxfun", 1)), "maxfun", 1
-            )
-        ),
+        None if gtol < 0 else gtol,
+        _read_number(given.pop("ftol", 0), "ftol"),
+        int(read_limit(maxiter, "maxiter", 0)),
+        int(read_limit(maxfun, "maxfun", 1)),
         _read_step(given.pop("eps", None), "eps", size),
         _read_step(given.pop("finite_diff_rel_step", None), "finite_diff_rel_step", size),
         given.pop("workers") if callable(given.get("workers")) else None,
@@ -118,11 +116,11 @@ def read_options(given: dict[str, Any], size: int, has_gradient: bool) -> Option
     return options
 
 
-def _read_number(number: Any, name: str, least: int) -> float:
+def _read_number(number: Any, name: str) -> float:
     with contextlib.suppress(TypeError, ValueError):
-        if (item := np.asarray(number).item()) >= least:
+        if (item := np.asarray(number).item()) >= -np.inf:
             return float(item)
-    raise ValueError(f"{name} = {number!r}, but it must be a number of at least {least}.")
+    raise ValueError(f"{name} = {number!r}, but it must be a number.")
 
 
 def _read_step(step: Any, name: str, size: int) -> np.ndarray | None:
@@ -155,10 +153,7 @@ def read_callback(callback: Any) -> Callback | None:
     if callback is None:
         return None
     check_callable(callback, "callback")
-    try:
-        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
-    except ValueError:  # some built-in functions have no signature
-        wants_result = False
+    wants_result = set(parameters(callback)) == {"intermediate_result"}
 
     def stops(x: np.ndarray, f: float) -> bool:
         try:

@@ -25,11 +25,12 @@ _FIGURES = 5  # the status, nit, and whether it is restarting, a check is due, a
 
 
 def _in_float64(method: Callable[..., Any]) -> Callable[..., Any]:
-    """The solver's own programs run with x64 on. The user's functions, between them, do not."""
+    """The solver's own programs run with x64 on, and on the CPU. The user's functions do not."""
 
     @functools.wraps(method)
     def wrapped(*arguments: Any) -> Any:
-        with jax.enable_x64(True):
+        has_cpu = "cpu" in (jax.config.values["jax_platforms"] or "cpu")
+        with jax.enable_x64(True), jax.default_device("cpu" if has_cpu else None):
             return method(*arguments)
 
     return wrapped
@@ -89,7 +90,7 @@ def _open(carry: Bundle, fixed: Bundle) -> tuple[Problem, State, Probe | None]:
 
 def _close(problem: Problem, state: State, probe: Probe | None) -> tuple[Bundle, Array]:
     """The carry at a pause, and one vector with all that the host reads."""
-    state = rule.succeed_if_cut_short(problem, state)
+    state = rule.review(problem, state)
     due = checks.is_due(problem, state, probe)
     figures = state.status, state.nit, state.restarting, due, due if probe is None else probe.wanted
     head = [a.astype(jnp.float64)[None] for a in figures] + [
@@ -114,6 +115,4 @@ def _advance(carry: Bundle, fixed: Bundle, told: Array) -> tuple[Bundle, Array]:
 @kernel.whole_program
 def _result(carry: Bundle, fixed: Bundle, exhausted: Array) -> Result:
     problem, state, _ = _open(carry, fixed)
-    return outcome.result(
-        rule.succeed_if_cut_short(problem, rule.end(state, (exhausted, Status.MAX_EVALS)))
-    )
+    return outcome.result(rule.review(problem, rule.end(state, (exhausted, Status.MAX_EVALS))))

@@ -13,12 +13,20 @@ from jax_sdprp.interop.scipy.ask_tell import AskTell
 from jax_sdprp.interop.scipy.calls import Calls, ExhaustedError
 from jax_sdprp.interop.scipy.differences import NEAR, Differences
 from jax_sdprp.interop.scipy.intervals import CLEAR
-from jax_sdprp.interop.scipy.outcome import ENDINGS, SMALL_FALL, UNRESOLVED, Ending, Outcome, Pair
+from jax_sdprp.interop.scipy.outcome import (
+    ENDINGS,
+    NEGATIVE_FTOL,
+    SMALL_FALL,
+    UNRESOLVED,
+    Ending,
+    Outcome,
+    Pair,
+)
 from jax_sdprp.problem.inputs import Start, with_method
 from jax_sdprp.problem.objective import Objective
 from jax_sdprp.problem.settings import read_limits
 from jax_sdprp.problem.variables import read_start
-from jax_sdprp.result import CUT_SHORT, Status
+from jax_sdprp.result import CUT_SHORT, Status, what_is_not_finite
 from jax_sdprp.vector import Vector
 
 PAIRS = 10  # for `hess_inv`, as in L-BFGS-B
@@ -52,7 +60,8 @@ class HostSolve:
         self._nit = self._small_falls = 0
 
     def run(self) -> Outcome:
-        x, options, ending, solver = self._region.x0, self._options, None, None
+        x, options, solver = self._region.x0, self._options, None
+        ending = NEGATIVE_FTOL if options.ftol < 0 else None
         try:
             self._first_f, paired = self._calls.first(x)
             self._point = self._point._replace(f=self._first_f)
@@ -197,4 +206,7 @@ class HostSolve:
 def _ending(solver: AskTell, exhausted: bool) -> Ending:
     result = solver.result(exhausted)
     status, message = ENDINGS[Status(int(result.status))]
+    if result.status == Status.NOT_FINITE:
+        plain = dataclasses.replace(result, grad=result.grad.leaves[0])
+        message = f"{what_is_not_finite(plain)} {message}"
     return Ending(status, f"{message} {CUT_SHORT}" if result._cut_short and not status else message)

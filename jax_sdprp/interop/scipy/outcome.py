@@ -36,9 +36,7 @@ ENDINGS = {
         "Converged to working precision: the gradient that remains is rounding noise.",
     ),
     Status.NOT_FINITE: Ending(
-        2,
-        "fun or its gradient is not finite at x0. Check the data for NaN, and start (or set the "
-        "bounds) inside the domain of fun.",
+        2, "Check the data for NaN, and start (or set the bounds) inside the domain of fun."
     ),
     Status.UNBOUNDED: Ending(
         2, "fun is apparently unbounded below. Check its sign, and the bounds."
@@ -46,6 +44,7 @@ ENDINGS = {
     Status.RUNNING: Ending(99, "`callback` raised `StopIteration`."),
 }
 SMALL_FALL = Ending(0, "Converged: the relative reduction of f meets ftol.")
+NEGATIVE_FTOL = Ending(2, "No step was taken, because ftol is negative. Leave it out, or pass 0.")
 UNRESOLVED = Ending(
     2,
     "Noise, rounding or a kink makes fun too coarse for finite differences to show that gtol is "

@@ -1,5 +1,7 @@
 """`scipy_method` on NumPy objectives. Most have three variables, and so share one program."""
 
+import sys
+
 import jax
 import numpy as np
 import pytest
@@ -7,7 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning, rosen, rosen_der
 
-from jax_sdprp import scipy_method
+from jax_sdprp import form, scipy_method
+from jax_sdprp.loop import direct
 
 X0 = np.array([-1.2, 1.0, 0.3])
 BOX = Bounds([-2.0, -2.0, 0.2], [0.6, 2.0, 2.0])
@@ -205,11 +208,10 @@ def test_a_hessian_warns():
         ({"bounds": (0, 1)}, "bounds must be"),
         ({"bounds": [(0, 1), (3, 2), (0, 1)]}, r"bounds\[1\] = \(3.0, 2.0\)"),
         ({"x0": [0, np.nan, 0]}, r"x0\[1\] = nan"),
-        ({"options": {"gtol": -1}}, "gtol = -1"),
+        ({"options": {"gtol": np.nan}}, "gtol = nan"),
         ({"options": {"ftol": "tight"}}, "ftol = 'tight'"),
         ({"options": {"maxiter": np.nan}}, "maxiter = nan"),
         ({"jac": lambda x: [None] * 3}, "from jac must hold 3"),
-        ({"options": {"maxfun": 0}}, "maxfun = 0"),
         ({"options": {"maxcor": 1.5}}, "maxcor = 1.5"),
         ({"options": {"eps": [1, 2]}}, "eps has shape"),
         ({"jac": lambda x: x[:2]}, "from jac must hold 3"),
@@ -226,7 +228,8 @@ def test_errors_name_the_argument(keywords, message):
 @pytest.mark.parametrize(
     ("fun", "jac", "message"),
     [
-        (lambda x: np.nan, None, "not finite"),
+        (lambda x: np.nan, None, "The objective is not finite"),
+        (lambda x: 1.0, lambda x: [1, np.inf, 1][: len(x)], "gradient is not finite in x0[1]"),
         (bowl, lambda x: 2 * (CENTRE - x), "Stalled"),
         (np.sum, np.ones_like, "unbounded"),
         (lambda x: 1e17 + bowl(x), None, "too coarse"),
@@ -303,3 +306,33 @@ def test_basinhopping_finds_the_global_minimum_without_compiling_again(compilati
     assert_allclose(result.x, 0, atol=1e-5)
     assert result.minimization_failures == 0
     assert not compilations
+
+
+@pytest.mark.parametrize("option", [{"gtol": -1}, {"ftol": -1}, {"maxiter": -1}, {"maxfun": 0}])
+def test_options_below_their_range_end_as_with_lbfgsb(option):
+    ours, theirs = (
+        optimize.minimize(rosen, [0.0, 0], method=method, jac=rosen_der, options=option)
+        for method in (scipy_method, "L-BFGS-B")
+    )
+    assert ours.status == theirs.status
+    assert ours.fun == rosen(ours.x) <= (1e-10 if theirs.success else 1)
+
+
+@pytest.mark.skipif(sys.version_info < (3, 14), reason="annotations are lazy from Python 3.14")
+def test_a_callback_may_be_annotated_with_a_name_that_is_not_defined():
+    seen = []
+
+    def callback(intermediate_result: OnlyForTypeCheckers):  # noqa: F821
+        seen.append(intermediate_result.fun)
+
+    assert solve(rosen, jac=rosen_der, callback=callback).fun == seen[-1]
+
+
+def test_the_solver_stays_on_the_cpu_beside_an_accelerator(monkeypatch):
+    forms, begin = [], direct.begin
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    monkeypatch.setattr(
+        direct, "begin", lambda *a: forms.append(form.is_accelerated()) or begin(*a)
+    )
+    result = solve(rosen, jac=lambda x: forms.append(form.is_accelerated()) or rosen_der(x))
+    assert result.success and forms[:3] == [True, False, True]  # the user's calls are left alone
