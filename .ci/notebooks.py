@@ -18,6 +18,8 @@ CELL_TIMEOUT = 300  # seconds; a whole notebook should take under two minutes
 
 # A saved widget is blank without its state. Without ipywidgets, a progress bar is plain text.
 HIDE_WIDGETS = "--IPKernelApp.exec_lines=import sys; sys.modules['ipywidgets'] = None"
+# Colab has imported these before the first cell runs, so that cell must not replace them.
+PRELOAD = "--IPKernelApp.exec_lines=import numpy, matplotlib.pyplot"
 METADATA = {
     "kernelspec": {"display_name": "Python 3", "language": "python", "name": "python3"},
     "language_info": {"name": "python"},
@@ -35,7 +37,7 @@ def execute(path: Path, *, widgets: bool) -> NotebookNode:
         record_timing=False,
         store_widget_state=False,
         coalesce_streams=True,
-        extra_arguments=[] if widgets else [HIDE_WIDGETS],
+        extra_arguments=[PRELOAD] if widgets else [HIDE_WIDGETS],
         resources={"metadata": {"path": str(path.parent)}},
     )
     # With no directory to search, "python3" can only mean this interpreter's kernel.

@@ -18,7 +18,7 @@ from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from jax_sdprp import form
-from jax_sdprp.compiling import interpreter
+from jax_sdprp.compiling import cache, interpreter
 from jax_sdprp.compiling.tracing import Traced
 from jax_sdprp.vector import PyTree
 
@@ -48,7 +48,7 @@ _SCATTERS: dict[str, Callable[..., Array]] = {"scatter-add": jnp.add, "scatter":
 
 def call(function: Callable[..., PyTree], *operands: PyTree) -> PyTree:
     """`function(*operands)`, inside a trace. It must close over no traced value."""
-    general = jax.jit(function)
+    general = cache.program(function, *operands)
     if not _on_one_cpu(operands):
         return general(*operands)
     if (inline := _inline(general, operands)) is not None:
@@ -63,7 +63,7 @@ def whole_program(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
     @functools.wraps(function)
     def program(*operands: PyTree) -> PyTree:
-        general = jax.jit(function)
+        general = jax.jit(functools.partial(function))  # JAX keeps traces while a function lasts
         inline = _inline(general, operands) if _on_one_cpu(operands) else None
         return general(*operands) if inline is None else _as_one_kernel(inline, operands)
 
@@ -72,7 +72,9 @@ def whole_program(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
 def fits(function: Callable[..., PyTree], *operands: PyTree) -> bool:
     """Whether `call` would make one kernel of it."""
-    return _on_one_cpu(operands) and _inline(jax.jit(function), operands) is not None
+    return (
+        _on_one_cpu(operands) and _inline(cache.program(function, *operands), operands) is not None
+    )
 
 
 def _inline(function: Any, operands: PyTree) -> Callable[..., PyTree] | None:

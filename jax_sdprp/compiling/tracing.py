@@ -22,7 +22,7 @@ from jax import Array
 from jax.extend import linear_util
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
-from jax_sdprp.compiling import cache, interpreter, keys
+from jax_sdprp.compiling import cache, interpreter, keys, pieces
 from jax_sdprp.compiling.buffers import own
 from jax_sdprp.vector import PyTree
 
@@ -39,7 +39,7 @@ class Code:
 
     def inputs(self, params: list[Array], x: PyTree) -> list[Array]:
         packs = params[self.arrays : self.arrays + self.packs]
-        floats = [jax.lax.index_in_dim(p, i, keepdims=False) for p in packs for i in range(len(p))]
+        floats = [entry.reshape(()) for p in packs for entry in jax.lax.split(p, [1] * len(p))]
         return [*params[: self.arrays], *floats, *jax.tree.leaves(x)]
 
     def __call__(self, params: list[Array], x: PyTree, bind: Any = interpreter.bind) -> PyTree:
@@ -89,28 +89,36 @@ class Trace:
     def share(self, cost: int | None = None) -> Traced:
         """The same function with the cache's code. More params follow: its inner jits' arrays."""
         arrays = {id(array): array for array in self.summary.arrays}
-        params = [*self.params, *arrays.values()]
+        params, apart = [*self.params, *arrays.values()], pieces.are_used_apart(self.code.jaxpr)
 
-        def inlined(params: list[Array], x: PyTree) -> PyTree:
+        def rewritten(params: list[Array], x: PyTree) -> PyTree:
             given = dict(zip(arrays, params[len(self.params) :], strict=True))
 
             def bind(equation: Any, inputs: list[Any]) -> list[Any]:
                 body = equation.params["jaxpr"] if equation.primitive.name == "jit" else None
                 if body is None or not keys.summary(body).arrays:
-                    return interpreter.bind(equation, inputs)
+                    return (
+                        pieces.bind(equation, inputs)
+                        if apart
+                        else interpreter.bind(equation, inputs)
+                    )
                 consts = [given[id(array)] for array in body.consts]
                 return interpreter.evaluate(body.jaxpr, consts + inputs, bind)
 
             return self.code(params, x, bind)
 
         def make() -> Code:
-            code = Trace(inlined, params, self._x, floats=False).code if arrays else self.code
+            code = (
+                Trace(rewritten, params, self._x, floats=False).code
+                if arrays or apart
+                else self.code
+            )
             touched = interpreter.cost(self.code.jaxpr) if cost is None else cost
             return dataclasses.replace(code, jaxpr=_detached(code.jaxpr), cost=touched)
 
         numbers = {identity: number for number, identity in enumerate(arrays)}
         repeats = (numbers[id(array)] for array in self.summary.arrays)  # which are the same array
-        return Traced(params, cache.remember(keys.Key(self.key, cost, *repeats), make))
+        return Traced(params, cache.remember(keys.Key(self.key, cost, apart, *repeats), make))
 
 
 def call(function: Callable[..., PyTree], *operands: PyTree) -> PyTree:

@@ -92,7 +92,7 @@ def trace_objective(
 
     def checked(inputs: list[Array], x: Vector) -> tuple[Array, PyTree, Vector | None]:
         fixed = dict(zip(packing.fixed, inputs[len(data) :], strict=True))
-        model = dataclasses.replace(packing, fixed=fixed).model(x)
+        model = dataclasses.replace(packing, fixed=fixed).model(x, jax.lax.split)
         f, aux, g = _call(call, inputs[: len(data)], model), None, None
         if value_and_grad:
             f, g = _pair(f, "value_and_grad=True", "(value, gradient)")

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jax_sdprp.compiling import pieces
 from jax_sdprp.compiling.buffers import own
 from jax_sdprp.result import Constant, Result
 from jax_sdprp.sharding import is_split
@@ -55,17 +56,21 @@ class Packing:
                     xp.reshape(np.asarray(full) if on_host else full, (*batch, math.prod(shape)))
                 )
             return (
-                _placed(xp.concatenate(rows, -1), parts) if on_host else jnp.concatenate(rows, -1)
+                _placed(xp.concatenate(rows, -1), parts)
+                if on_host
+                else pieces.join(rows, len(batch))
             )
 
         return Vector(map(join, self.plan.groups))
 
-    def split(self, vector: Vector) -> list[Any]:
+    def split(self, vector: Vector, cut: Any = pieces.split) -> list[Any]:
         """The variable leaves. Leading axes, as of a batch, stay in front."""
         leaves: list[Any] = [None] * len(self.plan.shapes)
         for group, array in zip(self.plan.groups, vector.leaves, strict=True):
             parts = (
-                [array] if len(group) == 1 else _split(array, [self.plan.shapes[i] for i in group])
+                [array]
+                if len(group) == 1
+                else _split(array, [self.plan.shapes[i] for i in group], cut)
             )
             for i, part in zip(group, parts, strict=True):
                 leaves[i] = part
@@ -83,9 +88,9 @@ class Packing:
         """A pytree like x0, with None where it has no variables."""
         return self.assemble(self.split(vector))
 
-    def model(self, vector: Vector) -> PyTree:
+    def model(self, vector: Vector, cut: Any = pieces.split) -> PyTree:
         """x0 with these variables."""
-        return self.assemble(self.split(vector), self.fixed | dict(self.plan.constants))
+        return self.assemble(self.split(vector, cut), self.fixed | dict(self.plan.constants))
 
     def result(self, packed: Result) -> Result:
         """The loop's result, as the user gets it."""
@@ -162,14 +167,14 @@ def _placed(arrays: Any, sources: list[Any]) -> Any:
     return arrays if pinned is None else jax.device_put(arrays, pinned.sharding)
 
 
-def _split(array: Any, shapes: list[tuple[int, ...]]) -> list[Any]:
+def _split(array: Any, shapes: list[tuple[int, ...]], cut: Any) -> list[Any]:
     sizes, lead = list(map(math.prod, shapes)), array.shape[:-1]
     on_host = _is_at_hand(array)
     parts: list[Any]
     if on_host:
         parts = np.split(np.asarray(array), np.cumsum(sizes[:-1]), -1)
     else:
-        parts = list(jax.lax.split(array, sizes, len(lead)))
+        parts = list(cut(array, sizes, len(lead)))
     parts = [part.reshape(lead + shape) for part, shape in zip(parts, shapes, strict=True)]
     if on_host and isinstance(array, jax.Array):
         with jax.core.eval_context():
