@@ -25,11 +25,12 @@ def direct(n):
     return minimize(fun, np.ones(2, "f"), args=(np.zeros(n, "f"),), **options).success
 
 def batch(n):
-    return minimize_batch(fun, np.ones((2, 2), "f"), args=(np.zeros((2, n), "f"),), **options).success
+    data = np.zeros((2, n), "f")
+    return minimize_batch(fun, np.ones((2, 2), "f"), args=(data,), **options).success
 
 def through_scipy(n):
     both = lambda x: (x @ x, 2 * x)
-    return scipy.optimize.minimize(both, np.ones(n), method=scipy_method, jac=True, tol=1e-2).success
+    return scipy.optimize.minimize(both, np.ones(n), (), scipy_method, True, tol=1e-2).success
 
 def regions():
     return Path("/proc/self/maps").read_text().count("\\n")
