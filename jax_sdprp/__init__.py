@@ -4,7 +4,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jax_sdprp.batch import minimize_batch
-from jax_sdprp.derivatives.covariance import inverse_hessian
+from jax_sdprp.constraints.reading import Constraint
+from jax_sdprp.covariance import inverse_hessian
 from jax_sdprp.interop.scipy import forks as _forks  # noqa: F401  (it must see every fork)
 from jax_sdprp.methods import SDPRP, PaperSDPRP
 from jax_sdprp.result import Result, Status
@@ -20,6 +21,7 @@ __version__ = "0.3.0"
 
 __all__ = [
     "SDPRP",
+    "Constraint",
     "PaperSDPRP",
     "Result",
     "Status",

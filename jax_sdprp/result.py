@@ -26,6 +26,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 6
     INVALID_BOUNDS = 7
     RUNNING = 8
+    INFEASIBLE = 9
 
 
 _MESSAGES = {
@@ -54,9 +55,13 @@ _MESSAGES = {
     ),
     Status.INVALID_BOUNDS: (
         "Invalid bounds: a bound is NaN, or no finite number lies between a lower bound and its "
-        "upper bound. Check lower and upper."
+        "upper bound. Check lower and upper, and those of any constraint."
     ),
     Status.RUNNING: "Still running. Call step again.",
+    Status.INFEASIBLE: (
+        "Infeasible: the constraints are not met, and no small change in x would violate them "
+        "less. Check them against each other and the bounds, or try another start."
+    ),
 }
 _AT_START = (
     "The start already met it, so no step was taken: if the objective is tiny, scale it up, lower "
@@ -76,6 +81,7 @@ _LIMITED_BY_PRECISION = (
     Status.MAX_STEPS,
     Status.MAX_EVALS,
 )
+_MAY_BE_VIOLATED = Status.INFEASIBLE, Status.STALLED, Status.MAX_STEPS, Status.MAX_EVALS
 
 
 class History(NamedTuple):
@@ -105,16 +111,21 @@ class Result:
     Attributes:
         x: The solution, with the structure, shapes and dtypes of `x0`.
         fun: The objective at `x`.
-        grad: The gradient at `x`. On the active set it holds the bound multipliers.
+        grad: Its gradient at `x`. Without constraints, it holds the multipliers of the bounds.
         aux: The objective's extra output at `x`, or None.
         success: Whether `status` is `CONVERGED` or `WORKING_PRECISION`.
         status: An integer array that holds a `Status`.
-        optimality: `max|clip(-grad, lower - x, upper - x)|`.
+        optimality: `max|clip(-grad, lower - x, upper - x)|`; with constraints, for the gradient of
+            the Lagrangian.
         nit: Accepted iterations.
         nfev: Evaluations of the objective.
         njev: Evaluations of the gradient.
         free: A mask like `x`, false for the variables that a bound holds.
         history: Figures for each iteration if `history=True`, or None.
+        multipliers: A list with an entry shaped like each constraint's value, or None without
+            constraints. The Lagrangian is f + λ·c, so λ is positive at an upper limit, and the
+            derivative of `fun` with respect to a limit is -λ.
+        violation: The most by which a constraint is violated, in its own units, or None.
     """
 
     x: PyTree
@@ -129,6 +140,9 @@ class Result:
     njev: Array
     free: PyTree
     history: History | None
+    multipliers: list[PyTree] | None = None
+    violation: Array | None = None
+    _worst: Array | None = None  # which constraint that is
     _cut_short: Array | None = None  # with tol=None: whether it succeeded before it had settled
     _constants: tuple[Any, tuple[Constant, ...]] | None = None  # with the structure of x
 
@@ -149,12 +163,16 @@ class Result:
             if code is Status.CONVERGED:
                 line += _remark(lanes & remarkable, remark)
             if code is Status.NOT_FINITE:
-                first = self[tuple(np.argwhere(lanes)[0])] if lanes.ndim else self
-                line = f"{what_is_not_finite(first)} {line}"
+                line = f"{what_is_not_finite(self._first_of(lanes))} {line}"
+            if code in _MAY_BE_VIOLATED and self.violation is not None:
+                line += _violation(self._first_of(lanes))
             if single and code in _LIMITED_BY_PRECISION:
                 line += _FLOAT32
             lines.append(f"{lanes.sum()} of {status.size}: {line}" if status.ndim else line)
         return "\n".join(lines)
+
+    def _first_of(self, lanes: np.ndarray) -> "Result":
+        return self[tuple(np.argwhere(lanes)[0])] if lanes.ndim else self
 
     __iter__ = None  # it can be indexed, but to NumPy and Python it is still one object
 
@@ -171,12 +189,13 @@ class Result:
             return f"Result(status={self.status!r}, ...)"
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
         batch = self.status.shape
+        figures = "fun", "optimality", *["violation"] * (self.violation is not None), "nit", "nfev"
         rows = {
             "status": ", ".join(
                 Status(code).name + (f" × {count}" if batch else "")
                 for code, count in zip(codes, counts, strict=True)
             ),
-            **{name: _range(getattr(self, name)) for name in ("fun", "optimality", "nit", "nfev")},
+            **{name: _range(getattr(self, name)) for name in figures},
             "x": _outline(self.x),
         }
         title = f"Result, a batch of {' × '.join(map(str, batch))}" if batch else "Result"
@@ -220,7 +239,14 @@ def what_is_not_finite(result: Result) -> str:
         if at_hand and len(places := np.argwhere(~np.isfinite(np.asarray(leaf)))):
             place = f"{jax.tree_util.keystr(path)}{places[0].tolist() or ''}"
             return f"The gradient is not finite in x0{place}."
+    if result.violation is not None and np.isfinite(result.fun):
+        return "A constraint, its gradient or its multiplier is not finite at x0."
     return f"The {'gradient' if np.isfinite(result.fun) else 'objective'} is not finite at x0."
+
+
+def _violation(result: Result) -> str:
+    amount = float(np.asarray(result.violation))
+    return f" The most violated is constraints[{result._worst}], by {amount:.3g}." * (amount > 0)
 
 
 def _remark(lanes: np.ndarray, text: str) -> str:

@@ -7,9 +7,11 @@ import jax
 from jax.typing import ArrayLike
 
 from jax_sdprp.compiling import cache, keys
+from jax_sdprp.constraints import kkt, reading, solving
 from jax_sdprp.derivatives.implicit import differentiable
 from jax_sdprp.loop import observe
 from jax_sdprp.methods import SDPRP, PaperSDPRP
+from jax_sdprp.problem.arrays import is_traced
 from jax_sdprp.problem.inputs import Problem, Start, read_problem, read_region
 from jax_sdprp.problem.settings import check_callable, history_length
 from jax_sdprp.result import Result
@@ -24,6 +26,8 @@ def minimize(
     lower: PyTree = None,
     upper: PyTree = None,
     args: Any = (),
+    constraints: Any = None,
+    multipliers: list[PyTree] | None = None,
     method: SDPRP | PaperSDPRP | None = None,
     tol: ArrayLike | None = None,
     max_steps: ArrayLike = 10_000,
@@ -34,7 +38,8 @@ def minimize(
     callback: Callable[[Result], Any] | None = None,
     progress: bool = False,
 ) -> Result:
-    """Minimise the smooth function `fun(x, *args)` subject to `lower <= x <= upper`.
+    """Minimise the smooth function `fun(x, *args)` subject to `lower <= x <= upper`, and to any
+    `constraints`.
 
     The solve is compiled whole. It can be jitted, vmapped and differentiated, and a failure at
     run time is reported in the result's status.
@@ -53,10 +58,14 @@ def minimize(
             and so is a key that a dict leaves out.
         upper: Like `lower`.
         args: Further arguments of `fun`. New values of the same shapes compile nothing.
+        constraints: A `Constraint`, or a list of them. SciPy's `LinearConstraint`,
+            `NonlinearConstraint` and dicts serve too, if they are written with JAX.
+        multipliers: For a warm start, those of an earlier result with such constraints.
         method: `SDPRP()` by default, or `PaperSDPRP()`.
         tol: Success means `optimality <= tol`. With None, the optimality must meet 1e-5, and
             x must have settled, or be so near to it that even a limit leaves little to gain. A
             solve that rounding stops short of 1e-5 succeeds too, as `Status.WORKING_PRECISION`.
+            With constraints, a `tol` holds for the violation and the complementarity too.
         max_steps: The most iterations to accept.
         max_evals: The most evaluations of `fun`.
         has_aux: Whether `fun` returns `(value, aux)`.
@@ -66,9 +75,14 @@ def minimize(
         progress: Whether to show a progress bar.
     """
     packing, start = read_region(x0, lower, upper, tol, max_steps, max_evals)
-    problem = read_problem(
-        fun, args, method, has_aux, value_and_grad, packing, typed_like(start.x0, start)
-    )
+    constraints, x = reading.as_list(constraints), typed_like(start.x0, start)
+    if constraints:  # on a mesh, x must be placed as all that they read is
+        values = reading.trace_values(constraints, packing, x)
+        limits = [(constraint.lower, constraint.upper) for constraint in constraints], multipliers
+        x = typed_like(x, values.params, [a for a in jax.tree.leaves(limits) if is_traced(a)])
+    elif multipliers:
+        raise ValueError("multipliers were given, but no constraints.")
+    problem = read_problem(fun, args, method, has_aux, value_and_grad, packing, x)
     if callback is not None:
         check_callable(callback, "callback")
     observers = observe.Observers(
@@ -77,6 +91,16 @@ def minimize(
         history_length(start.limits.max_steps) if history else None,
         bool(progress),
     )
+    if constraints:
+        rows = reading.read_rows(constraints, values.shapes, packing, typed_like(x, problem))
+        task, first = (
+            solving.Task(problem, rows, observers),
+            reading.read_multipliers(multipliers, rows),
+        )
+        if cache.is_direct():
+            return packing.result(solving.solve_directly(task, start, first).result)
+        solution = cache.call(solving.solve, task, start, first)
+        return packing.result(kkt.differentiable(problem, start, rows, solution))
     if cache.is_direct():
         return packing.result(observe.solve_directly(problem, start, observers))
     result = cache.call(_solve, problem, start, observers)

@@ -56,6 +56,10 @@ class Vector:
             return self.map(lambda a, c, b: jnp.where(c, a, b), condition, otherwise)
         return self.map(lambda a, b: jnp.where(condition, a, b), otherwise)
 
+    def then(self, other: "Vector") -> "Vector":
+        """Both, end to end."""
+        return Vector(self.leaves + other.leaves)
+
     def at_least(self, floor: Any) -> "Vector":
         return self.map(jnp.maximum, floor)
 

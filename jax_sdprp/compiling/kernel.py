@@ -120,10 +120,10 @@ def _is_small(jaxpr: Any, allowed: list[str]) -> bool:
 
 
 def _has_vector(kinds: list[Any], dimensions: Any) -> bool:
-    """Whether a product is of a vector with a vector or a matrix."""
+    """Whether a product is of a vector with a scalar, a vector or a matrix."""
     (contracted, _), (batch, _) = dimensions
     ranks = sorted(kind.ndim for kind in kinds[:2])
-    return not batch and len(contracted) <= 1 and ranks in ([1, 1], [1, 2])
+    return not batch and len(contracted) <= 1 and ranks in ([0, 1], [1, 1], [1, 2])
 
 
 def _without_scatters(operand: Any) -> Any:

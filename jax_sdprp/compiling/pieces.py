@@ -46,10 +46,10 @@ def join(parts: Sequence[Array], axis: int, most: int = MANY) -> Array:
     return join(joined, axis, FEW)
 
 
-def split(array: Array, sizes: Sequence[int], axis: int, most: int = MANY) -> Sequence[Array]:
+def split(array: Array, sizes: Sequence[int], axis: int, most: int = MANY) -> list[Array]:
     """`lax.split`."""
     if len(sizes) <= most or form.is_accelerated():
-        return jax.lax.split(array, sizes, axis)
+        return list(jax.lax.split(array, sizes, axis))
 
     def cut(wholes: Sequence[Array]) -> list[Array]:
         pairs = zip(wholes, _groups(sizes), strict=True)

@@ -148,7 +148,7 @@ def _make_jaxpr(function: Any, *inputs: PyTree) -> tuple[Any, PyTree]:
         return outcome
     if outcome[0].consts:
         del outcome
-        jax.jit(guarded).clear_cache()
+        jax.jit(guarded).clear_cache()  # type: ignore[attr-defined]
         _clear_frames(errors[0])
     raise errors.pop()
 
@@ -216,7 +216,8 @@ def _detached(value: Any) -> Any:
     """A jaxpr, or a parameter in one, with none of the user's rules and NumPy arrays."""
     if type(value) is tuple or hasattr(value, "_make"):  # of branches, for example
         return getattr(value, "_make", tuple)(map(_detached, value))
-    if not (isinstance(value, ClosedJaxpr | Jaxpr) and keys.summary(value).holders):
+    is_body = isinstance(value, ClosedJaxpr | Jaxpr)
+    if not (is_body and keys.summary(value).holders):
         return value
     jaxpr = getattr(value, "jaxpr", value)
 

@@ -99,7 +99,10 @@ def dense(matvec: Operator, like: Vector) -> tuple[Array, Array]:
     matrix = (
         jax.vmap(column)(positions) if few else jax.lax.map(column, positions, batch_size=COLUMNS)
     )
-    scale = jax.lax.stop_gradient(divide(1, jnp.sqrt(jnp.abs(jnp.diagonal(matrix)))))
+    sizes = jnp.abs(jax.lax.stop_gradient(matrix))
+    scale = divide(1, jnp.sqrt(jnp.diagonal(sizes)))
+    for _ in range(2):  # a row with a zero there, as a constraint's has, gets a largest entry of 1
+        scale = jnp.where(scale > 0, scale, divide(1, jnp.max(sizes * scale[None, :], axis=1)))
     return scale, scale[:, None] * matrix * scale[None, :]
 
 

@@ -81,12 +81,13 @@ def _conjugate_residuals(
         z = precondition(now.r) * gain
         a_z = times(z)
         z_a_z, z_z = reduce(dtype, [z * a_z, z * z])
-        flat, beta = jnp.abs(z_a_z) <= NULL_ULPS * eps * z_z, divide(z_a_z, now.z_a_z)
+        flat = jnp.abs(z_a_z) <= NULL_ULPS * eps * z_z
+        beta = divide(z_a_z * jnp.sign(now.z_a_z), jnp.abs(now.z_a_z))  # A may be indefinite
         d, a_d = z + now.d * beta, a_z + now.a_d * beta
         (a_d_squared,) = reduce(dtype, [a_d * (precondition(a_d) * gain)])
         length = jnp.where(flat, 0, divide(z_a_z, a_d_squared))
         y, r = now.y + d * length, now.r - a_d * length
-        return _Iterate(y, r, d, a_d, z_a_z, *reduce(dtype, [r * r]), flat, now.steps + 1)
+        return _Iterate(y, r, d, a_d, z_a_z, reduce(dtype, [r * r])[0], flat, now.steps + 1)
 
     zeros, (b_b,) = b.full(0), reduce(dtype, [b * b])
     aim = eps ** (2 * AIM_POWER) * b_b

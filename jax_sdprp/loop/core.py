@@ -8,6 +8,8 @@ A restart makes the method forget its past. Its trial, usually of step size 0, i
 a search, and is not an iteration. The first evaluation of a solve is a restart.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -63,8 +65,11 @@ def begin(problem: Problem, start: Start) -> State:
     return vary_like(state, x0)
 
 
-def take_pass(problem: Problem, old: State, new: Point) -> State:
-    """The state after `new`, the evaluation at the trial point. `nfev` already counts it."""
+def take_pass(problem: Problem, old: State, new: Point, forget: Any = True) -> State:
+    """The state after `new`, the evaluation at the trial point. `nfev` already counts it.
+
+    A restart keeps the method's memory if `forget` is false.
+    """
     method = problem.method
 
     # 1. Measure the step to the trial point, and the slopes at its ends.
@@ -85,7 +90,9 @@ def take_pass(problem: Problem, old: State, new: Point) -> State:
             nit=state.nit + (~restart).astype(jnp.int32),
             restarting=jnp.zeros_like(restart),
         )
-        step = Step(taken, previous, new, trial, state.sizes, restart & taken, measures.free)
+        step = Step(
+            taken, previous, new, trial, state.sizes, restart & taken & forget, measures.free
+        )
         return state.along(method.next_direction(state.line, verdict, step, state.box))
 
     # 4. If not, choose the next step size. If the search has failed, restart at x.

@@ -1,6 +1,6 @@
 """A solve inside a trace. The other drivers are made of these same pieces.
 
-    while the solve is running, or a check is due:      # `_run`
+    while the solve is running, or a check is due:      # `run`
         while a point is wanted:                        # `evaluate_until_pause`
             evaluate the objective there                # its only call, so it is compiled once
             take a pass, or keep it for the check       # `take_in`
@@ -39,18 +39,18 @@ def solve(problem: Problem, start: Start) -> Result:
 
 def whole(problem: Problem, start: Start) -> Result:
     state = core.begin(problem, start)
-    return outcome.result(_run(problem, state, NEVER, NEVER).within(state.constants))
+    return outcome.result(run(problem, state, NEVER, NEVER).within(state.constants))
 
 
 def resume(
     problem: Problem, state: State, until_nit: Any = NEVER, until_nfev: Any = NEVER
 ) -> State:
     """Go on until the solve ends, or its count of iterations or of evaluations is reached."""
-    bare = kernel.call(_run, problem, state, jnp.int32(until_nit), jnp.int32(until_nfev))
+    bare = kernel.call(run, problem, state, jnp.int32(until_nit), jnp.int32(until_nfev))
     return bare.within(state.constants)
 
 
-def _run(problem: Problem, state: State, until_nit: Any, until_nfev: Any) -> State:
+def run(problem: Problem, state: State, until_nit: Any, until_nfev: Any) -> State:
     if not state.has_checks:
         return evaluate_until_pause(problem, state, None, until_nit, until_nfev)[0].bare()
 

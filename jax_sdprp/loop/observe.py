@@ -33,9 +33,47 @@ class Observers:
         return self.callback is not None or self.history is not None or self.progress
 
 
-class _Watched(NamedTuple):
+class Watched(NamedTuple):
+    """What the observers carry."""
+
     report: Array  # the iteration at which the bar next hears from the solve
     history: History | None
+
+    @classmethod
+    def begin(cls, observers: Observers, state: State) -> "Watched":
+        if observers.history is None:
+            return cls(state.nit, None)
+        columns = (jnp.full(observers.history, figure) for figure in _figures(state, state))
+        return cls(state.nit, History(*columns))
+
+    def next_look(self, observers: Observers, state: State) -> Array:
+        """The iteration at which the solve must pause for them."""
+        if observers.history is None and observers.callback is None:
+            return self.report
+        return state.nit + (state.nfev > 0).astype(jnp.int32)
+
+    def after(
+        self, observers: Observers, bar: Bar, old: State, new: State, result: Result
+    ) -> "Watched":
+        """Show them the solve at that pause."""
+        report, history = self
+        if history is not None:
+            history = _record(history, old, new)
+        if observers.callback is not None:
+            seen = new.nit > old.nit, result, observers.packing
+            _on_host(functools.partial(_call_back, observers.callback.function), *seen)
+        if observers.progress:
+            due = new.done | (new.nit >= report)
+            figures = (old.nfev == 0, new.done, new.nit, new.f, new.optimality)
+            jax.lax.cond(due, lambda: _on_host(bar.update, *figures), lambda: None)
+            report = jnp.where(due, next_report(new.nit, new.x.size), report)
+        return Watched(report, history)
+
+    def padded_history(self, nit: Array) -> History | None:
+        if self.history is None:
+            return None
+        past = jnp.arange(len(self.history.fun), dtype=jnp.int32) > nit
+        return History(*(jnp.where(past, column[nit], column) for column in self.history))
 
 
 def solve(problem: Problem, start: Start, observers: Observers) -> Result:
@@ -58,49 +96,32 @@ def solve_directly(problem: Problem, start: Start, observers: Observers) -> Resu
 
 
 def _begin(problem: Problem, start: Start, observers: Observers) -> tuple[Any, Constants]:
-    state, history = core.begin(problem, start), None
-    if observers.history is not None:
-        history = History(*(jnp.full(observers.history, f) for f in _figures(state, state)))
-    return (state.bare(), _Watched(state.nit, history)), state.constants
+    state = core.begin(problem, start)
+    return (state.bare(), Watched.begin(observers, state)), state.constants
 
 
 def _watch(
     carry: Any, problem: Problem, constants: Constants, observers: Observers, budget: Any
 ) -> tuple[Any, Array]:
     """Take at most `budget` iterations, and say whether the solve goes on."""
-    callback, bar, first = observers.callback, Bar(), carry[0].within(constants)
-    every_step = observers.history is not None or callback is not None
+    bar, first = Bar(), carry[0].within(constants)
     last = first.nit + jnp.minimum(budget, driver.NEVER - first.nit)
 
-    def going(state: State, _: _Watched) -> Array:
+    def going(state: State, _: Watched) -> Array:
         return ~state.done & (state.nit < last)
 
-    def body(old: State, watched: _Watched) -> control.Carry:
-        report, history = watched
-        target = old.nit + (old.nfev > 0).astype(jnp.int32) if every_step else report
-        new = driver.resume(problem, old, until_nit=jnp.minimum(target, last))
-        if history is not None:
-            history = _record(history, old, new)
-        if callback is not None:
-            seen = new.nit > old.nit, outcome.result(new), observers.packing
-            _on_host(functools.partial(_call_back, callback.function), *seen)
-        if observers.progress:
-            due = new.done | (new.nit >= report)
-            figures = (old.nfev == 0, new.done, new.nit, new.f, new.optimality)
-            jax.lax.cond(due, lambda: _on_host(bar.update, *figures), lambda: None)
-            report = jnp.where(due, next_report(new.nit, new.x.size), report)
-        return new, _Watched(report, history)
+    def body(old: State, watched: Watched) -> control.Carry:
+        new = driver.resume(problem, old, jnp.minimum(watched.next_look(observers, old), last))
+        return new, watched.after(observers, bar, old, new, outcome.result(new))
 
     state, watched = control.while_loop(going, body, first, carry[1])
     return (state.bare(), watched), ~state.done
 
 
 def _result(carry: Any, constants: Constants) -> Result:
-    state, (_, history) = carry
-    if history is not None:
-        past = jnp.arange(len(history.fun), dtype=jnp.int32) > state.nit
-        history = History(*(jnp.where(past, column[state.nit], column) for column in history))
-    return dataclasses.replace(outcome.result(state.within(constants)), history=history)
+    state, watched = carry
+    result = outcome.result(state.within(constants))
+    return dataclasses.replace(result, history=watched.padded_history(state.nit))
 
 
 def _figures(old: State, new: State) -> History:

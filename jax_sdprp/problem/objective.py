@@ -96,7 +96,7 @@ def trace_objective(
         f, aux, g = _call(call, inputs[: len(data)], model), None, None
         if value_and_grad:
             f, g = _pair(f, "value_and_grad=True", "(value, gradient)")
-            g = _like(g, packing, "The gradient")
+            g = like(g, packing, "The gradient")
         if has_aux:
             f, aux = _pair(f, "has_aux=True", "(value, aux)")
         f = _scalar(f)
@@ -130,7 +130,7 @@ def trace_preconditioner(preconditioner: Any, packing: Packing, x: Vector) -> Tr
     def apply(diagonal: list[Array], v: Vector) -> Vector:
         if isinstance(preconditioner, Vector):
             return v * Vector(diagonal)
-        return _like(preconditioner(packing.tree(v)), packing, "The preconditioner's output")
+        return like(preconditioner(packing.tree(v)), packing, "The preconditioner's output")
 
     diagonal = list(preconditioner.leaves) if isinstance(preconditioner, Vector) else []
     return jax.tree.map(own, Trace(apply, diagonal, x).share())
@@ -179,7 +179,7 @@ def _scalar(value: Any) -> Array:
     return value.reshape(()) if value.ndim else value
 
 
-def _like(tree: PyTree, packing: Packing, name: str) -> Vector:
+def like(tree: PyTree, packing: Packing, name: str) -> Vector:
     """`tree` packed like x, once it is known to have its structure and shapes."""
     try:
         parts = list(map(jnp.asarray, packing.variables(tree)))

@@ -79,7 +79,7 @@ def read(reader: Reader, like: State, version: int) -> State:
         stop = stop._replace(cut_short=reader.tree(stop.cut_short, ".solver.stop.cut_short"))
         skip(width + 1)
     elif stop is not None:
-        stop = stop._replace(cut_short=np.zeros_like(stop.cut_short))
+        stop = stop._replace(cut_short=stop.cut_short & False)
     kept |= {"constants": field("constants"), "progress": like.progress._replace(horizon=horizon)}
     for name in [name for name in reader.arrays if name.startswith(prefix)]:
         del reader.arrays[name]

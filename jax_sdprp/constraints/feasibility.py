@@ -1,0 +1,47 @@
+"""Whether the rows are met, and whether they never will be."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_sdprp.constraints import scaling
+from jax_sdprp.constraints.reading import Rows
+from jax_sdprp.constraints.scaling import Scales
+from jax_sdprp.state import State
+from jax_sdprp.vector import Vector, divide, every, reduce
+
+FEASIBLE = 1e-8  # of a row's scale: a change in x that the stopping rule would call tiny
+FEASIBLE_ULPS = 4.0  # of its scale and its value, which rounding explains
+LEAST_MISSES = 3  # rounds in a row, before the problem may be called infeasible
+FLAT_POWER = 0.4  # the violation is stationary if its scaled slope is below eps to this power
+
+
+def is_met(
+    rows: Rows, state: State, scales: Scales, r: Vector, multipliers: Vector, eps: float
+) -> Array:
+    """Feasibility and complementarity. |r| bounds a row's violation, and its slack if μ is not 0."""
+    tol = state.limits.tol
+    if not state.must_settle:
+        inequality = rows.limits.width() + r.full(0) > 0
+        slack = abs(r).where(abs(multipliers) > 0, violations(rows, state.aux.c))
+        return every(slack * abs(multipliers).where(inequality).at_least(1) <= tol)
+    rounding = (scales.rows + abs(state.aux.c)) * (FEASIBLE_ULPS * eps)
+    return every(abs(r) <= (scales.rows * FEASIBLE).at_most(tol).at_least(rounding))
+
+
+def violations(rows: Rows, c: Vector) -> Vector:
+    return abs(c - rows.limits.project(c))
+
+
+def is_infeasible(rows: Rows, state: State, scales: Scales, misses: Array, eps: float) -> Array:
+    """Whether x is a stationary point, in the box, of the sum of the squared scaled violations."""
+    x, c, dtype = state.x, state.aux.c, state.f.dtype
+    scaled = (c - rows.limits.project(c)).map(divide, scales.rows)
+    (worst,) = reduce(dtype, peaks=[abs(scaled)])
+    g = rows.pull_back(x, (scaled * divide(1, worst)).map(divide, scales.rows))
+    (slope,) = reduce(dtype, [abs(g) * scaling.sizes(state).at_most(state.box.room(x, -g))])
+    flat = slope <= jnp.minimum(eps**FLAT_POWER * jnp.maximum(worst, 1), worst / 10)
+    return (
+        (misses >= LEAST_MISSES)
+        & flat
+        & ~is_met(rows, state, scales, violations(rows, c), c.full(0), eps)
+    )

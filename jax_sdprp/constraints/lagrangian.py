@@ -1,0 +1,75 @@
+"""The augmented Lagrangian of Powell, Hestenes and Rockafellar, as an objective for the loop.
+
+For rows c(x) with limits, multipliers λ and a penalty ρ for each row, it is
+
+    f + Σ (λr + ρr²/2),  where  r = c - clip(c + λ/ρ, lower, upper).
+
+Its gradient is g + Jᵀμ, where μ = λ + ρr. So where it is least, μ are multipliers that make the
+Lagrangian stationary. And r = 0 says that each row is feasible, with μ = 0 unless it is at a limit.
+See Nocedal and Wright, section 17.4.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jax_sdprp.box import Point
+from jax_sdprp.compiling import gradients
+from jax_sdprp.constraints.reading import Rows
+from jax_sdprp.problem.inputs import Problem
+from jax_sdprp.problem.objective import Objective
+from jax_sdprp.vector import PyTree, Vector, divide, reduce
+
+
+class Parts(NamedTuple):
+    """What is known at a point whatever λ and ρ are. The loop carries it as the aux."""
+
+    f: Array
+    g: Vector
+    aux: PyTree
+    c: Vector
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Augmented:
+    objective: Objective
+    rows: Rows
+    multipliers: Vector
+    penalties: Vector
+
+    @property
+    def eps(self) -> float:
+        return max(self.objective.eps, self.rows.weighted.eps)
+
+    def residuals(self, c: Vector) -> tuple[Vector, Vector]:
+        """r and μ. For a row within its limits they are -λ/ρ and 0, exactly."""
+        (lower, upper), shift = self.rows.limits, self.multipliers.map(divide, self.penalties)
+        above, below = c + shift >= upper, c + shift <= lower
+        r = (c - upper).where(above, (c - lower).where(below, 0 * c - shift))  # NaN stays NaN
+        return r, (self.multipliers + self.penalties * r).where(above | below)
+
+    def at(self, x: Vector, parts: Parts) -> Point:
+        """The value and the gradient. Only the constraints are called."""
+        r, estimates = self.residuals(parts.c)
+        (terms,) = reduce(parts.f.dtype, [r * (self.multipliers + self.penalties * r * 0.5)])
+        g = parts.g + self.rows.pull_back(x, estimates)
+        return Point(x, parts.f + terms, g, parts)
+
+    def __call__(self, x: Vector) -> tuple[Array, Parts, Vector]:
+        own = self.objective(x)
+        _, f, g, parts = self.at(x, Parts(own.f, own.gradient(), own.aux, self.rows.values(x)))
+        return f, parts, g
+
+    def in_place_of(self, problem: Problem, x: Vector) -> Problem:
+        """The bounded problem of one round."""
+        own = self.objective
+        blank = Parts(jnp.zeros((), own.dtype), x, own.blank_aux(), self.multipliers)
+        kinds, structure = jax.tree.flatten(jax.eval_shape(lambda: blank))
+        objective = Objective(
+            self, own.dtype, self.eps, (structure, tuple(kinds)), gradients.supplied
+        )
+        return dataclasses.replace(problem, objective=objective)

@@ -1,0 +1,215 @@
+"""The user's constraints: checked, and traced as one function whose entries are the rows."""
+
+import contextlib
+import dataclasses
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_sdprp.box import Box
+from jax_sdprp.compiling.tracing import Trace
+from jax_sdprp.problem.arrays import cast, is_number_list, to_array
+from jax_sdprp.problem.inputs import read_objective
+from jax_sdprp.problem.objective import Objective, like
+from jax_sdprp.problem.packing import Packing, plan
+from jax_sdprp.problem.settings import check_callable
+from jax_sdprp.problem.variables import read_box, read_start
+from jax_sdprp.sharding import full_like, vary_like
+from jax_sdprp.vector import PyTree, Vector
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Constraint:
+    """`lower <= fun(x) <= upper`, for `minimize`. Equal limits make an equality.
+
+    >>> import jax.numpy as jnp
+    >>> from jax_sdprp import Constraint, minimize
+    >>> result = minimize(lambda x: x @ x, [0.0, 1.0], constraints=Constraint(jnp.sum, 1, 1))
+    >>> print(result.x.round(3), result.multipliers[0].round(3))
+    [0.5 0.5] -1.0
+
+    Attributes:
+        fun: A smooth function of x alone, written with JAX. It returns an array or a pytree.
+        lower: None, a scalar, an array, or a pytree (or prefix) of those. It may be traced.
+        upper: Like `lower`.
+    """
+
+    fun: Callable[[PyTree], PyTree]
+    lower: PyTree = None
+    upper: PyTree = None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Rows:
+    """c(x), with one `Vector` for all the constraints, and its limits."""
+
+    weighted: Objective  # v·c(x), with c(x) as its aux. Its first params are v
+    limits: Box
+    packing: Packing  # between that `Vector` and a list with each constraint's value
+
+    def values(self, x: Vector) -> Vector:
+        return self.weighted(x).aux
+
+    def pull_back(self, x: Vector, v: Vector) -> Vector:
+        """Jᵀv. The Jacobian J is never formed."""
+        params = [*v.leaves, *self.weighted.params[len(v.leaves) :]]
+        return self.weighted.with_params(params)(x).gradient()
+
+
+def as_list(constraints: Any) -> list[Constraint]:
+    """One constraint or several, in our form or any of SciPy's."""
+    several = isinstance(constraints, list | tuple)
+    given = constraints if several else [] if constraints is None else [constraints]
+    return [_convert(constraint, f"constraints[{i}]") for i, constraint in enumerate(given)]
+
+
+def _convert(constraint: Any, name: str) -> Constraint:
+    scipy = sys.modules.get("scipy.optimize")  # it is loaded, if this is one of its objects
+    if scipy and isinstance(constraint, scipy.LinearConstraint | scipy.NonlinearConstraint):
+        if np.any(constraint.keep_feasible):
+            raise ValueError(f"{name} has keep_feasible, but only bounds hold at every evaluation.")
+        fun = getattr(constraint, "fun", None) or _product(constraint.A)
+        constraint = Constraint(_as_vector(fun), constraint.lb, constraint.ub)
+    elif isinstance(constraint, dict):
+        kind, args = str(constraint.get("type")).lower(), constraint.get("args", ())
+        if kind not in ("eq", "ineq"):
+            raise ValueError(f"{name}['type'] must be 'eq' or 'ineq', not {kind!r}.")
+        check_callable(fun := constraint.get("fun"), f"{name}['fun']")
+        constraint = Constraint(_as_vector(fun, *args), 0, 0 if kind == "eq" else None)
+    elif not isinstance(constraint, Constraint):
+        raise TypeError(
+            f"{name} is a {type(constraint).__name__}. Pass Constraint(fun, lower, upper), or one "
+            "of SciPy's constraints."
+        )
+    check_callable(constraint.fun, f"{name}.fun")
+    return constraint
+
+
+def _as_vector(fun: Any, *args: Any) -> Callable[[Array], Array]:
+    """As SciPy reads a function's value: a list is an array, and a scalar has one entry."""
+    return lambda x: jnp.atleast_1d(jnp.asarray(fun(x, *args)))
+
+
+def _product(matrix: Any) -> Callable[[Array], Array]:
+    if not hasattr(matrix, "tocoo"):
+        return lambda x: jnp.matmul(cast(np.asarray(matrix), x.dtype), x, precision="highest")
+    sparse = matrix.tocoo()
+
+    def product(x: Array) -> Array:
+        if x.shape != sparse.shape[1:]:  # indexing would not notice
+            raise ValueError(f"its matrix has shape {sparse.shape}, but x has shape {x.shape}.")
+        terms = cast(sparse.data, x.dtype) * x[sparse.col]
+        return jax.ops.segment_sum(terms, sparse.row, sparse.shape[0])
+
+    return product
+
+
+def trace_values(constraints: list[Constraint], packing: Packing, x: Vector) -> Trace:
+    """Their values at a point like x. The trace shows their shapes, and what they close over."""
+    return Trace(lambda _, x: _values(constraints, packing.model(x)), [], x, floats=False)
+
+
+def _values(constraints: list[Constraint], x: PyTree) -> list[PyTree]:
+    def read(leaf: Any) -> Array:
+        leaf = jnp.asarray(leaf)
+        if not jnp.issubdtype(leaf.dtype, jnp.floating) or leaf.dtype.itemsize < 4:
+            raise TypeError(
+                f"its function returns {leaf.dtype}, and must return float32 or float64. For "
+                "g(x) <= b, pass Constraint(g, upper=b)."
+            )
+        return leaf
+
+    values = []
+    for number, constraint in enumerate(constraints):
+        with _naming(f"constraints[{number}]"):
+            if (value := constraint.fun(x)) is None:
+                raise TypeError("its function returns None.")
+            values.append(jax.tree.map(read, value, is_leaf=_is_row_of_scalars))
+    return values
+
+
+def _is_row_of_scalars(node: Any) -> bool:
+    """Such a list is one array, as a list of numbers is among the limits and the multipliers."""
+    return type(node) is list and bool(node) and all(getattr(e, "ndim", 1) == 0 for e in node)
+
+
+@contextlib.contextmanager
+def _naming(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            f"JAX cannot trace {name}: it passes a traced value to NumPy, math or float(), or "
+            "branches on one. Write it with jax.numpy (and jnp.where for branches)."
+        ) from error
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        # The readers of bounds compare a shape with that of "x0".
+        raise kind(f"In {name}: {str(error).replace('x0', 'its value')}") from error
+
+
+def read_rows(
+    constraints: list[Constraint], shapes: list[PyTree], variables: Packing, x: Vector
+) -> Rows:
+    """`shapes` are those of `trace_values`. The rows get the widest dtype of x."""
+    dtype = Objective.absent(*variables.plan.dtypes).dtype
+    kinds, structure = jax.tree.flatten(shapes)
+    zeros = [_zeros(kind, dtype) for kind in kinds]
+    packing = plan(structure, zeros, [True] * len(zeros))
+
+    def weighted(x: PyTree, v: Vector) -> tuple[Array, Vector]:
+        leaves = jax.tree.leaves(_values(constraints, x))
+        c = packing.pack([leaf.astype(dtype) for leaf in leaves])
+        return sum(map(jnp.sum, (v * c).leaves), jnp.zeros((), dtype)), c
+
+    v = vary_like(packing.pack(zeros), x)
+    objective = read_objective(weighted, (v,), True, False, variables, x)
+    eps = max([objective.eps, *(float(jnp.finfo(kind.dtype).eps) for kind in kinds)])
+    limits = _read_limits(constraints, jax.tree.unflatten(structure, zeros), packing)
+    return Rows(dataclasses.replace(objective, eps=eps), limits, packing)
+
+
+def _zeros(kind: jax.ShapeDtypeStruct, dtype: Any) -> Any:
+    is_split = kind.sharding is not None and any(kind.sharding.spec)
+    return full_like(kind, 0, dtype) if is_split else np.zeros(kind.shape, dtype)  # type: ignore[arg-type]
+
+
+def _read_limits(constraints: list[Constraint], values: list[PyTree], packing: Packing) -> Box:
+    sides: tuple[list[Any], list[Any]] = [], []
+    for number, (constraint, value) in enumerate(zip(constraints, values, strict=True)):
+        leaves, structure = jax.tree.flatten(value)
+        apart = plan(structure, leaves, [True] * len(leaves))
+        apart = Packing({}, apart.plan._replace(groups=tuple((i,) for i in range(len(leaves)))))
+        with _naming(f"constraints[{number}]"):
+            limits = read_box(constraint.lower, constraint.upper, apart)
+        for side, limit in zip(sides, limits, strict=True):
+            side += limit.leaves
+    return Box(*(packing.pack(side, keep_scalars=True) for side in sides))
+
+
+def read_multipliers(multipliers: Any, rows: Rows) -> Vector:
+    """An earlier result's, or zeros."""
+    zeros = Vector(rows.weighted.params[: len(rows.packing.plan.groups)])
+    if multipliers is None:
+        return zeros
+    values = rows.packing.tree(zeros)
+    if not isinstance(multipliers, list | tuple) or len(multipliers) != len(values):
+        raise ValueError(
+            f"multipliers must be a list with an entry for each of the {len(values)} constraints, "
+            f"as result.multipliers is, but it is {multipliers!r:.60}."
+        )
+    leaves: list[Any] = []
+    for number, (entry, value) in enumerate(zip(multipliers, values, strict=True)):
+        with _naming(f"constraints[{number}]"):
+            name, (packing, _) = f"multipliers[{number}]", read_start(value, whole=True)
+            entry = jax.tree.map(
+                lambda a, name=name: to_array(a, name), entry, is_leaf=is_number_list
+            )
+            leaves += packing.split(like(entry, packing, name))
+    return rows.packing.pack(leaves)

@@ -1,0 +1,88 @@
+"""The sizes of f and of each row near a point. They take the units out of penalties and tests."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jax_sdprp.constraints.lagrangian import Parts
+from jax_sdprp.constraints.reading import Rows
+from jax_sdprp.pseudorandom import uniform
+from jax_sdprp.state import State
+from jax_sdprp.vector import Vector, divide, max_norm, reduce
+
+SAMPLES = 16  # directions, along which the rows are differenced
+LENGTH = 1e-3  # of each, beside the variables' sizes
+SPAN_SHARE = 0.1  # a variable near zero has this much of the size that it once had
+FAR = 0.1  # scales hold until some variable has moved by this much of its size
+
+
+class Scales(NamedTuple):
+    x: Vector  # where they were taken
+    parts: Parts
+    f: Array  # about how much f changes when each variable changes by its own size
+    rows: Vector  # and how much each row does
+
+    def scaled(self, r: Vector) -> Vector:
+        return abs(r).map(divide, self.rows)
+
+    def penalties(self, penalty: Array | float) -> Vector:
+        """ρ for each row: ρr² is `penalty` times the scale of f, when r is the row's scale."""
+        return (
+            (self.rows.full(1) * (penalty * self.f)).map(divide, self.rows).map(divide, self.rows)
+        )
+
+
+def sizes(state: State) -> Vector:
+    typical = state.box.typical_size()
+    size = abs(state.x).at_least((state.span * SPAN_SHARE).at_most(typical))
+    return size.where(size > 0, typical).at_most(state.box.width())
+
+
+def distance(state: State, scales: Scales) -> Array:
+    """How far x is from where the scales were taken, beside the sizes."""
+    return max_norm(abs(state.x - scales.x).map(divide, sizes(state)), state.f.dtype)
+
+
+def take(rows: Rows, state: State, old: Scales) -> Scales:
+    """The scales at x. They cost a few evaluations of the constraints, and none of f."""
+    x, parts, dtype = state.x, state.aux, state.f.dtype
+    # Once the solve is under way, a variable that has never left zero gets no size by guesswork.
+    size = sizes(state).where(state.nit == 0, sizes(state).where(state.span > 0))
+
+    # At a minimum of f its slope is no guide, so the curvature since the last point counts too.
+    slope, bend = (_norm(g * size, dtype) for g in (parts.g, parts.g - old.parts.g))
+    f = slope + divide(bend, jnp.maximum(distance(state, old), FAR))
+    f = jnp.where(f > 0, f, jnp.where(old.f > 0, old.f, 1))
+
+    def add(sample: Array, norms: Vector) -> Vector:
+        step = _direction(x, sample) * size * LENGTH
+        step = step.where(state.box.room(x, step) >= abs(step), -step)
+        change = rows.values(state.box.move(x, step)) - parts.c
+        return norms.map(jnp.hypot, change.where(abs(change) < jnp.inf))
+
+    count = min(x.size, SAMPLES)
+    norms = jax.lax.fori_loop(jnp.int32(0), jnp.int32(count), add, parts.c.full(0))
+    norms /= LENGTH * (1 if x.size <= SAMPLES else SAMPLES**0.5)
+    # A row may be flat here, as x² is at 0. But to matter, it must change enough to reach a limit.
+    gap = abs(parts.c - rows.limits.lower).at_most(abs(parts.c - rows.limits.upper))
+    norms = norms.at_least(gap.where(gap < jnp.inf))
+    return Scales(x, parts, f, norms.where(norms > 0, old.rows.where(old.rows > 0, 1)))
+
+
+def _direction(x: Vector, sample: Array) -> Vector:
+    """With few variables, each in turn. With more, random signs for all."""
+    if x.size > SAMPLES:
+        return x.full(1).where(uniform(x, sample) > 0, -1)
+    starts = [sum(leaf.size for leaf in x.leaves[:i]) for i in range(len(x.leaves))]
+    places = (
+        jnp.arange(a.size, dtype=jnp.int32).reshape(a.shape) + s
+        for a, s in zip(x.leaves, starts, strict=True)
+    )
+    return x.full(1).where(Vector(place == sample for place in places))
+
+
+def _norm(v: Vector, dtype: jnp.dtype) -> Array:
+    peak = reduce(dtype, peaks=[abs(v)])[0]
+    return peak * jnp.sqrt(reduce(dtype, [(v * divide(1, peak)) * (v * divide(1, peak))])[0])

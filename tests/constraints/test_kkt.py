@@ -1,0 +1,108 @@
+"""Derivatives of a constrained solution and its covariance, against closed forms."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+from numpy.testing import assert_allclose
+
+import jax_sdprp
+from jax_sdprp import SDPRP, Constraint, inverse_hessian
+
+minimize = functools.partial(jax_sdprp.minimize, method=SDPRP(5), tol=1e-9)
+modes = pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev], ids=["forward", "reverse"])
+sizes = pytest.mark.parametrize("n", [5, pytest.param(300, marks=pytest.mark.slow)])
+
+
+@modes
+@sizes
+def test_x_fun_grad_and_multipliers_by_data_limits_and_bounds(jacobian, n):
+    """x[0] is on its bound, the rest share what is left of the sum, and x[1] <= 99 is slack."""
+    weights = np.linspace(1, 3, n)
+
+    def found(theta):
+        target, gain, total, cap, slack = theta
+        constraints = [
+            Constraint(lambda x: gain * jnp.sum(x), total, total),
+            Constraint(lambda x: x[1], upper=slack),
+        ]
+        upper = jnp.full(n, jnp.inf).at[0].set(cap)
+        r = minimize(
+            lambda x: weights @ (x - target) ** 2 / 2,
+            np.zeros(n),
+            upper=upper,
+            constraints=constraints,
+        )
+        return jnp.stack([r.x[0], r.x[-1], r.fun, r.grad[-1], *r.multipliers])
+
+    def exact(theta):
+        target, gain, total, cap, _ = theta
+        slope = (total / gain - cap - (n - 1) * target) / np.sum(1 / weights[1:])
+        x = (target + slope / weights).at[0].set(cap)
+        return jnp.stack([cap, x[-1], weights @ (x - target) ** 2 / 2, slope, -slope / gain, 0.0])
+
+    theta = np.array([1.0, 2.0, 3.0 * n, -0.5, 99.0])
+    assert_allclose(jacobian(found)(theta), jax.jacfwd(exact)(theta), rtol=1e-6, atol=1e-7)
+
+
+@modes
+@sizes
+def test_a_linear_objective_on_a_ball_in_float32_and_in_other_units(jacobian, n, float32):
+    slopes, units = np.linspace(1, 2, n, dtype="f"), np.geomspace(1e-2, 1e2, n, dtype="f")
+
+    def found(radius):
+        ball = Constraint(lambda z: 1e-3 * jnp.sum((z / units) ** 2), upper=1e-3 * radius**2)
+        r = jax_sdprp.minimize(lambda z: -1e3 * slopes @ (z / units), units, constraints=ball)
+        return jnp.stack([r.x[-1] / units[-1], r.multipliers[0] / 1e6])
+
+    norm = np.linalg.norm(slopes)
+    assert_allclose(jacobian(found)(2.0), [2 / norm, -norm / 8], rtol=2e-3)
+
+
+@modes
+@sizes
+def test_a_sum_given_twice_still_gives_the_derivative_of_x(jacobian, n):
+    def found(total, other):
+        twice = [
+            Constraint(jnp.sum, total, total),
+            Constraint(lambda x: 2 * jnp.sum(x), other, other),
+        ]
+        return minimize(lambda x: jnp.sum(jnp.cosh(x)), np.zeros(n), constraints=twice).x[0]
+
+    assert_allclose(jacobian(lambda total: found(total, 2 * total))(1.0), 1 / n)
+    if jacobian is jax.jacfwd:  # one limit alone cannot move
+        assert np.isnan(jacobian(found)(1.0, 2.0))
+
+
+@pytest.mark.slow
+def test_second_derivatives_custom_rules_and_failed_lanes():
+    def found(limit):
+        row = Constraint(lambda x: jax.nn.softplus(x) + jax.nn.relu(x - 9), upper=limit)
+        return minimize(lambda x: -x, 0.0, lower=-5, constraints=row).x
+
+    def exact(limit):
+        return jnp.log(jnp.expm1(limit))
+
+    second = jax.jit(jax.vmap(jax.grad(jax.grad(found))))(np.array([1.0, -1.0]))
+    assert_allclose(second, [jax.grad(jax.grad(exact))(1.0), np.nan], rtol=1e-6)
+
+
+def test_the_covariance_is_over_the_motions_that_the_constraints_allow():
+    hessian = np.diag([1.0, 2, -0.1, 4, 5])  # positive definite only along those
+
+    def fun(x):
+        return x @ hessian @ x / 2 - 9 * x[3] + 9 * x[4]
+
+    total = Constraint(lambda x: jnp.sum(x[:4]), 1, 1)
+    tie = Constraint(lambda x: x[1] - x[2], 0, 0)
+    constraints = [total, tie, total, Constraint(lambda x: x[0], upper=99)]
+    result = minimize(fun, np.zeros(5), lower=[None] * 4 + [0], constraints=constraints)
+    basis = scipy.linalg.null_space([[1, 1, 1, 1, 0], [0, 1, -1, 0, 0], [0, 0, 0, 0, 1]])
+    expected = basis @ np.linalg.inv(basis.T @ hessian @ basis) @ basis.T
+    assert_allclose(inverse_hessian(fun, result, constraints=constraints), expected, atol=1e-9)
+    assert np.isnan(inverse_hessian(lambda x: -fun(x), result, constraints=constraints)).all()
+    with pytest.raises(ValueError, match="the same constraints"):
+        inverse_hessian(fun, result)
