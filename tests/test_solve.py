@@ -133,6 +133,6 @@ def test_no_tracer_leaks():
 def test_only_the_intended_names_are_public():
     assert set(jax_sdprp.__all__) == {
         *("minimize", "minimize_batch", "init", "step", "scipy_method", "optax_sdprp"),
-        *("SDPRP", "PaperSDPRP", "Result", "Status"),
+        *("SDPRP", "Constraint", "PaperSDPRP", "Result", "Status"),
         *("inverse_hessian", "load_state", "save_state"),
     }

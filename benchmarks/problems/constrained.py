@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+HOCK_SCHITTKOWSKI = r"HS\d+"
 # Small problems on which no constant was chosen.
 OTHERS = r"BT\d+|CB[23]|CHACONN\d|GIGOMEZ\d|MAKELA[12]|POLAK[15]|ZECEVIC\d|MARATOS|BYRDSPHR|LOOTSMA"
 
@@ -57,7 +58,7 @@ class Units(NamedTuple):
         )
 
 
-def load(pattern: str = r"HS\d+\w*") -> list[Constrained]:
+def load(pattern: str = HOCK_SCHITTKOWSKI) -> list[Constrained]:
     """Those of sif2jax's constrained problems whose whole name matches."""
     root = Path(importlib.util.find_spec("sif2jax").origin).parent
     listing = ast.parse((root / "cutest" / "_constrained_minimisation" / "__init__.py").read_text())

@@ -52,12 +52,15 @@ def take_turn(
         return vary_like((after.bare(), *rest), state.x)
 
     functions = [start, *(phase.take_in for phase in phases)]
+    was_saddle = probe.phase == Phase.SADDLE.value
     bare, probe, findings = jax.lax.switch(
         probe.phase, [functools.partial(take_in, function) for function in functions]
     )
 
-    # Probes count as evaluations, so the limit may end a precision check early.
-    state = rule.end(bare.within(constants))
+    # Probes count as evaluations, so the limit may end a precision check early. The saddle check
+    # has made sure that it can afford its restart, which is no iteration.
+    state = bare.within(constants)
+    state = state.replace(status=jnp.where(was_saddle, state.status, rule.end(state).status))
     probe = probe.then(Phase.SEARCH, state.done & (probe.phase != Phase.SADDLE.value))
 
     proposals = [functools.partial(phase.propose, state, probe, findings, eps) for phase in phases]

@@ -74,7 +74,7 @@ def review(problem: Problem, state: State) -> State:
     # A solve that a limit or a stall has cut short succeeds, if it had all but converged.
     cut_short = state.ended_as(Status.STALLED, Status.MAX_STEPS, Status.MAX_EVALS)
     cut_short &= settling.has_nearly_converged(state)
-    cut_short &= ~(state.restarting & (state.step_size > 0))  # the saddle check found a way down
+    cut_short &= ~state.stop.looked  # for then the saddle check has found a way down
     cut_short &= (state.nit <= EASY) | (not problem.method.may_crawl)
     status = jnp.where(cut_short, Status.CONVERGED.value, state.status)
 

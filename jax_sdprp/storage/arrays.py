@@ -64,8 +64,12 @@ def _is_key(array: Any) -> bool:
 def store_array(array: Any) -> np.ndarray:
     stored = np.asarray(jax.random.key_data(array) if _is_key(array) else array)
     if stored.dtype.hasobject:  # it would be pickled
-        what = f"an array of {array.dtype}" if hasattr(array, "dtype") else type(array).__name__
-        raise TypeError(f"Only plain arrays can be saved beside a state, not {what}.")
+        what = (
+            f"the objects of {array.dtype}"
+            if hasattr(array, "dtype")
+            else f"a {type(array).__name__}"
+        )
+        raise TypeError(f"Only arrays can be saved beside a state, not {what}.")
     return stored if _reread(stored.dtype) == stored.dtype else stored.view(_tagged(stored.dtype))
 
 

@@ -60,7 +60,7 @@ def test_the_answer_does_not_depend_on_any_units(precision):
     results = jax.vmap(lambda u: hs71(u[:4], u[4], u[5:]))(units)
     assert results.success.all(), results.message
     atol = {np.float32: 1e-3, np.float64: 1e-6}[precision]
-    assert_allclose(results.x / units[:, :4] - HS71, 0, atol=atol)
+    assert_allclose(np.asarray(results.x) / units[:, :4] - HS71, 0, atol=atol)
 
 
 def test_bounds_hold_at_every_evaluation_and_limits_and_observers_span_the_rounds():
@@ -86,14 +86,14 @@ def test_bounds_hold_at_every_evaluation_and_limits_and_observers_span_the_round
 
     short = solve(max_evals=7)
     assert (short.status, short.nfev, len(recorders[1].seen())) == (Status.MAX_EVALS, 7, 7)
-    assert_allclose(short.fun, distance(short.x, np.array([3, 2, -1])))
+    assert_allclose(short.fun, distance(short.x, np.array([3.0, 2, -1])))
 
 
 def test_no_limit_gives_a_success_short_of_the_answer():
     results = jax.vmap(lambda limit: hs71(max_steps=limit))(jnp.arange(80))
-    assert results.success[-1] and (results.nit <= np.arange(80)).all()
+    assert results.success[-1] and (np.asarray(results.nit) <= np.arange(80)).all()
     assert (results.success | (results.status == Status.MAX_STEPS)).all()
-    assert_allclose(results.x[results.success] - HS71, 0, atol=1e-4)
+    assert_allclose(np.asarray(results.x[results.success]) - HS71, 0, atol=1e-4)
 
 
 def test_a_tol_holds_for_optimality_violation_and_complementarity():

@@ -13,7 +13,16 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
 
-from jax_sdprp import SDPRP, PaperSDPRP, init, load_state, minimize, minimize_batch, save_state
+from jax_sdprp import (
+    SDPRP,
+    Constraint,
+    PaperSDPRP,
+    init,
+    load_state,
+    minimize,
+    minimize_batch,
+    save_state,
+)
 from jax_sdprp.loop import chunks
 
 RNG = np.random.default_rng(0)
@@ -90,6 +99,19 @@ def check_sharded_leaves_beside_packed_ones(mesh):
     assert_sharded_like(load_state(file, state).x, x0["small"], TARGET[:8])
 
 
+def check_constraints(mesh):
+    def solution(target):
+        rows = [Constraint(jnp.mean, 0.25, 0.25), Constraint(lambda x: 2 * x, lower=0)]
+        options = {"constraints": rows, "method": SDPRP(3), "tol": 1e-7}
+        return minimize(lambda x: jnp.sum((x - target) ** 2), target, **options).x
+
+    shift = scipy.optimize.brentq(lambda m: np.maximum(TARGET - m, 0).mean() - 0.25, -9, 9)
+    target, expected = spread(mesh, TARGET), np.maximum(TARGET - shift, 0)
+    x, gradient = run_with_small_all_reduces_only(with_gradient(solution), target)
+    assert_sharded_like(x, target, expected)
+    assert_sharded_like(gradient, target, 0 * TARGET)  # the sum of x is fixed
+
+
 def with_gradient(solution):
     def both(target):
         x, pullback = jax.vjp(solution, target)
@@ -112,7 +134,13 @@ def check_a_batch(mesh, ways):
     def per_device(function):
         return jax.shard_map(function, mesh=mesh, in_specs=P("i"), out_specs=P("i"))
 
+    def constrained(target):
+        rows = Constraint(lambda x: x - 0 * target, lower=0)
+        options = {"constraints": rows, "method": SDPRP(3), "tol": 1e-7}
+        return minimize(lambda x: fun(x, target), jnp.zeros(3), **options).x
+
     solvers = {
+        "constrained": per_device(jax.vmap(constrained)),
         "vmap": jax.vmap(solution),
         "shard_map": per_device(jax.vmap(solution)),
         "minimize_batch": per_device(queued),
@@ -150,6 +178,7 @@ def main(kind, processes="1", rank="0", address=None):
         check_one_large_problem(mesh, (4096,), P("i"), other)
         check_one_large_problem(mesh, (64, 64), P(None, "i"), SDPRP(10))
         check_sharded_leaves_beside_packed_ones(mesh)
+        check_constraints(mesh)
         if kind == "Explicit":
             small = spread(mesh, TARGET[:8])
             solve = with_gradient(
@@ -159,6 +188,7 @@ def main(kind, processes="1", rank="0", address=None):
             with pytest.raises(ValueError, match="shard_map"):
                 minimize_batch(coupled, np.zeros(TARGETS.shape), args=(spread(mesh, TARGETS),))
         check_a_batch(mesh, ["vmap", "shard_map" if kind == "Auto" else "minimize_batch"])
+        check_a_batch(mesh, ["constrained"] * (kind == "Explicit"))
 
 
 if __name__ == "__main__":

@@ -115,7 +115,7 @@ def test_a_large_solve_restarted_at_its_answer_ends_soon_though_f_has_no_fall_to
     bound = distance(60)
     first = minimize(energy, bound, lower=-bound, upper=bound)
     again = minimize(energy, first.x, lower=-bound, upper=bound)
-    assert again.success and again.nfev < first.nfev / 2
+    assert again.success and 2 * again.nfev < first.nfev
 
 
 def test_a_limit_leaves_a_solve_where_it_is_and_a_small_gradient_alone_is_no_success():

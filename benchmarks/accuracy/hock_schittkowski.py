@@ -1,0 +1,115 @@
+"""Small constrained problems of CUTEst, judged by the KKT conditions, beside other solvers."""
+
+import argparse
+import functools
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from benchmarks.accuracy.kkt import judge
+from benchmarks.peers import constrained as peers
+from benchmarks.peers.solvers import best_time
+from benchmarks.problems.constrained import HOCK_SCHITTKOWSKI, OTHERS, Constrained, Units, load
+from benchmarks.report import geometric_mean, machine, table, write_csv
+
+OURS, PLAIN, UNITS, SINGLE = "jax-sdprp", "float64", "random units", "float32"
+TIMING_BUDGET = 0.05  # seconds
+
+
+class Row(NamedTuple):
+    setting: str
+    solver: str
+    problem: str
+    right: bool
+    success: bool
+    nfev: int
+    seconds: float
+
+
+def run(problem: Constrained, solvers: list[str], settings: list[str], seed: int) -> Iterator[Row]:
+    """The units are data, so one program serves with and without them."""
+    is_kkt, on_host = judge(problem), peers.OnHost(lambda units: units.applied_to(problem))
+
+    @jax.jit
+    def ours(units: Units) -> peers.Answer:
+        result = peers.ours(units.applied_to(problem))
+        return peers.Answer(result.x, result.success, result.nfev)
+
+    for setting in settings:
+        dtype = np.float32 if setting == SINGLE else np.float64
+        units = Units(*map(dtype, Units.of(problem, seed if setting == UNITS else None)))
+        for solver in [name for name in solvers if name == OURS or setting != SINGLE]:
+            call: Any = functools.partial(on_host.solve, solver, units)
+            if solver == OURS:
+                call = functools.partial(
+                    lambda u: jax.block_until_ready(ours(u)), jax.device_put(units)
+                )
+            elif solver == "slsqp-jax":
+                call = peers.slsqp_jax(units.applied_to(problem))
+            with jax.enable_x64(dtype is np.float64):
+                answer = call()
+                seconds = best_time(call, TIMING_BUDGET)[0] if setting == PLAIN else np.nan
+            right = is_kkt(np.asarray(answer.x) / units.x, dtype)
+            yield Row(
+                setting,
+                solver,
+                problem.name,
+                right,
+                bool(answer.success),
+                int(answer.nfev),
+                seconds,
+            )
+    jax.clear_caches()
+
+
+def summary(rows: list[Row]) -> str:
+    """Ratios are geometric means, over the problems that SLSQP solves too, in its own units."""
+    groups: dict[tuple[str, str], list[Row]] = {}
+    for row in rows:
+        groups.setdefault((row.setting, row.solver), []).append(row)
+    peer = {
+        row.problem: row for row in groups.get((PLAIN, "SLSQP"), []) if row.right and row.success
+    }
+    lines, notes = [], []
+    for (setting, solver), own in groups.items():
+        solved = [row for row in own if row.right and row.success]
+        both = [(row, peer[row.problem]) for row in solved if row.problem in peer]
+        cost = geometric_mean(row.nfev / other.nfev for row, other in both)
+        speed = geometric_mean(other.seconds / row.seconds for row, other in both)
+        wrong = sum(row.success for row in own) - len(solved)
+        lines.append([setting, solver, len(own), len(solved), wrong, cost, speed])
+        if solver == OURS:
+            names = (row.problem + "*" * row.success for row in own if row not in solved)
+            notes.append(f"{setting}: not solved, with * for a wrong success: {' '.join(names)}")
+    header = ["Setting", "Solver", "Problems", "Solved", "Wrong successes"]
+    return "\n".join([table([*header, "Evaluations ÷ SLSQP's", "Speed-up"], lines), "", *notes])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks.accuracy.hock_schittkowski", description=__doc__
+    )
+    names, settings = [OURS, *peers.installed()], [PLAIN, UNITS, SINGLE]
+    parser.add_argument(
+        "--filter", default=HOCK_SCHITTKOWSKI, help="a regular expression for names"
+    )
+    parser.add_argument("--others", action="store_const", const=OTHERS, dest="filter")
+    parser.add_argument("--solvers", nargs="+", choices=names, default=names)
+    parser.add_argument("--settings", nargs="+", choices=settings, default=settings)
+    parser.add_argument("--seed", type=int, default=0, help="of the random units")
+    parser.add_argument("--csv", type=Path, default=Path("results/hock_schittkowski.csv"))
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    rows: list[Row] = []
+    for problem in tqdm(load(options.filter)):
+        rows += run(problem, options.solvers, options.settings, options.seed)
+        write_csv(options.csv, rows)
+    print(machine(), summary(rows), sep="\n\n")
+
+
+if __name__ == "__main__":
+    main()

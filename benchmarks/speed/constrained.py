@@ -1,0 +1,113 @@
+"""With constraints: a batch of portfolios, a warm-started controller, and three large problems."""
+
+import argparse
+import contextlib
+import time
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from benchmarks.peers import constrained as peers
+from benchmarks.peers.others import Finished
+from benchmarks.peers.solvers import best_time
+from benchmarks.problems import applications
+from benchmarks.problems.constrained import Constrained
+from benchmarks.report import machine, table
+
+GAP = VIOLATION = 1e-6  # that a peer must reach on a large problem, beside our f
+MAX_DENSE = 5000  # SciPy's two hold a dense Hessian
+
+
+def portfolios(count: int) -> str:
+    build, data = applications.portfolios(count)
+    solve, on_host = jax.jit(jax.vmap(lambda *own: peers.ours(build(*own)))), peers.OnHost(build)
+    arrays, each = jax.device_put(data), list(zip(*data, strict=True))
+    solve(*arrays), on_host.solve("SLSQP", *each[0])
+    seconds, result = best_time(lambda: jax.block_until_ready(solve(*arrays)), 1)
+    slow, answers = best_time(lambda: [on_host.solve("SLSQP", *own) for own in each])
+    gap = np.abs(result.fun + np.sum(data[0] * [answer.x for answer in answers], axis=1)).max()
+    figures = [count, int(result.success.sum()), float(np.median(result.nfev)), float(gap)]
+    header = ["Portfolios", "Solved", "Median evaluations", "Largest gap to SLSQP's f"]
+    return table(
+        [*header, "Seconds", "SLSQP's", "Speed-up"], [[*figures, seconds, slow, slow / seconds]]
+    )
+
+
+def controller(steps: int = 80) -> str:
+    """Each solve starts from the last answer, moved on by a step; ours from its multipliers too."""
+
+    @jax.jit
+    def solve(state: jax.Array, x0: jax.Array, multipliers: jax.Array) -> Any:
+        return peers.ours(applications.controller(state)._replace(x0=x0), multipliers=[multipliers])
+
+    def later(plan: Any) -> np.ndarray:
+        return np.append(plan[1:], plan[-1])
+
+    on_host, state, rows = peers.OnHost(applications.controller), jnp.zeros(2), []
+    x0 = multipliers = np.zeros(applications.HORIZON)
+    for _ in range(steps):
+        result, answer = solve(state, x0, multipliers), on_host.solve("SLSQP", state, x0=x0)
+        rows.append([result.nfev, answer.nfev, ~result.success, not answer.success])
+        x0, multipliers = later(result.x), later(result.multipliers[0])
+        state = applications.move(state, result.x[0])
+    totals = np.sum(np.array(rows, int), axis=0).tolist()
+    header = ["Controller's solves", "Evaluations", "SLSQP's", "Failures", "SLSQP's", "Ratio"]
+    return table(header, [[steps, *totals, totals[0] / totals[1]]])
+
+
+def time_to_reach(method: str, problem: Constrained, target: float, cap: float) -> float:
+    """NaN if the peer ends, or runs for `cap` seconds, without a point as good."""
+    jacobian, times, reached = applications.constant_jacobian(problem), [], []
+
+    def watch(x: np.ndarray, f: float) -> None:
+        times.append(time.perf_counter())
+        c = jacobian @ x
+        excesses = problem.least - c, c - problem.most, problem.lower - x, x - problem.upper
+        if f <= target and max(map(np.max, excesses)) <= VIOLATION:
+            reached.append(times[-1] - times[0])
+        if reached or times[-1] - times[0] > cap:
+            raise Finished
+
+    with contextlib.suppress(Finished):
+        peers.OnHost(lambda: problem).solve(method, jacobian=jacobian, watch=watch)
+    return reached[0] if reached else np.nan
+
+
+def large(problem: Constrained, methods: list[str], cap: float) -> list[Any]:
+    """Ours is the whole default solve, by a direct call."""
+    peers.ours(problem, max_evals=1)
+    seconds, result = best_time(lambda: peers.ours(problem))
+    target = float(result.fun + GAP * abs(result.fun))
+    fits = [method == "IPOPT" or problem.x0.size <= MAX_DENSE for method in methods]
+    theirs = [
+        time_to_reach(m, problem, target, cap) if f else np.nan
+        for m, f in zip(methods, fits, strict=True)
+    ]
+    figures = bool(result.success), int(result.nfev), float(result.violation), seconds
+    return [problem.name, problem.x0.size, *figures, *theirs]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks.speed.constrained", description=__doc__
+    )
+    hosted, parts = [name for name in peers.installed() if name in peers.HOSTED], ["small", "large"]
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--peers", nargs="*", choices=hosted, default=hosted, help="if large")
+    parser.add_argument("--cap", type=float, default=30.0, help="seconds for each of those")
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    print(machine(), end="\n\n")
+    if "small" in options.parts:
+        print(portfolios(1024), controller(), sep="\n\n", end="\n\n", flush=True)
+    if "large" in options.parts:
+        makers = applications.svm, applications.obstacle, applications.monotone_fit
+        rows = [large(make(), options.peers, options.cap) for make in makers]
+        header = ["Problem", "n", "Success", "Evaluations", "Violation", "Seconds", *options.peers]
+        print(table(header, rows))
+
+
+if __name__ == "__main__":
+    main()
