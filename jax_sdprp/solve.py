@@ -7,7 +7,7 @@ import jax
 from jax.typing import ArrayLike
 
 from jax_sdprp.compiling import cache, keys
-from jax_sdprp.constraints import kkt, reading, solving
+from jax_sdprp.constraints import kkt, reading, rounds, solving
 from jax_sdprp.derivatives.implicit import differentiable
 from jax_sdprp.loop import observe
 from jax_sdprp.methods import SDPRP, PaperSDPRP
@@ -75,14 +75,15 @@ def minimize(
         progress: Whether to show a progress bar.
     """
     packing, start = read_region(x0, lower, upper, tol, max_steps, max_evals)
-    constraints, x = reading.as_list(constraints), typed_like(start.x0, start)
+    constraints, x, pairs = reading.as_list(constraints), typed_like(start.x0, start), None
     if constraints:  # on a mesh, x must be placed as all that they read is
         values = reading.trace_values(constraints, packing, x)
         limits = [(constraint.lower, constraint.upper) for constraint in constraints], multipliers
         x = typed_like(x, values.params, [a for a in jax.tree.leaves(limits) if is_traced(a)])
+        pairs = rounds.pairs_for(x.size, sum(kind.size for kind in jax.tree.leaves(values.shapes)))
     elif multipliers:
         raise ValueError("multipliers were given, but no constraints.")
-    problem = read_problem(fun, args, method, has_aux, value_and_grad, packing, x)
+    problem = read_problem(fun, args, method, has_aux, value_and_grad, packing, x, pairs)
     if callback is not None:
         check_callable(callback, "callback")
     observers = observe.Observers(

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-HOCK_SCHITTKOWSKI = r"HS\d+"
+HOCK_SCHITTKOWSKI = r"HS(?!105)\d+"  # that one is written out in 8,000 operations
 # Small problems on which no constant was chosen.
 OTHERS = r"BT\d+|CB[23]|CHACONN\d|GIGOMEZ\d|MAKELA[12]|POLAK[15]|ZECEVIC\d|MARATOS|BYRDSPHR|LOOTSMA"
 

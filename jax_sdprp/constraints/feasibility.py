@@ -18,7 +18,7 @@ FLAT_POWER = 0.4  # the violation is stationary if its scaled slope is below eps
 def is_met(
     rows: Rows, state: State, scales: Scales, r: Vector, multipliers: Vector, eps: float
 ) -> Array:
-    """Feasibility and complementarity. |r| bounds a row's violation, and its slack if μ is not 0."""
+    """Feasibility and complementarity. |r| bounds a row's violation, and its slack if μ ≠ 0."""
     tol = state.limits.tol
     if not state.must_settle:
         inequality = rows.limits.width() + r.full(0) > 0

@@ -14,11 +14,13 @@ from jax import Array
 
 from jax_sdprp import methods
 from jax_sdprp.box import Point
+from jax_sdprp.compiling.kernel import MAX_ELEMENTS, MAX_MATRIX
 from jax_sdprp.constraints import feasibility, scaling
 from jax_sdprp.constraints.lagrangian import Augmented
 from jax_sdprp.constraints.reading import Rows
 from jax_sdprp.constraints.scaling import Scales
 from jax_sdprp.loop import control, core, driver
+from jax_sdprp.methods.projected import AUTO_PAIRS
 from jax_sdprp.problem.inputs import Problem, Start
 from jax_sdprp.result import Status
 from jax_sdprp.sharding import vary_like
@@ -34,6 +36,7 @@ LEAST_STEPS = 2  # of a round, before that is first tested
 RUNAWAY = 10.0  # a scaled residual so many times the last, and than 1, shows too weak a penalty
 MOST_PENALTY = 0.01  # times 1 / eps. Beyond it, the rounding of the rows drowns the objective
 MAX_ROUNDS = 100
+MOST_PAIRS = 60  # about the most whose products one CPU kernel can hold
 
 
 class Round(NamedTuple):
@@ -51,6 +54,14 @@ class Round(NamedTuple):
     def augmented(self, problem: Problem, rows: Rows) -> Augmented:
         penalties = self.scales.penalties(self.penalty)
         return Augmented(problem.objective, rows, self.multipliers, penalties)
+
+
+def pairs_for(size: int, rows: int) -> int | None:
+    """What memory="auto" means, if not the usual. Each row may add a stiff direction to learn."""
+    if not 0 < size < MAX_ELEMENTS:
+        return None
+    most = min(2 * size, MOST_PAIRS, (MAX_MATRIX - 1) // size)
+    return max(methods.pairs_for("auto", size, 0), min(AUTO_PAIRS + rows, most))
 
 
 def begin(problem: Problem, start: Start, rows: Rows, multipliers: Vector) -> tuple[State, Round]:
@@ -75,7 +86,7 @@ def advance(
     state = driver.run(inner, state, until_nit, driver.NEVER).within(state.constants)
 
     # An error in x that is worth `gain` changes Σρr² by no more than that. So when the gain is
-    # small beside it, r is known well enough. Once the rows are met, only the solver's stop will do.
+    # small beside it, r is known well enough. Once the rows are met, the solver's own stop decides.
     dtype, steps = state.f.dtype, state.nit - now.first_nit
     r, estimates = augmented.residuals(state.aux.c)
     squares, residual = reduce(dtype, [augmented.penalties * r * r], [now.scales.scaled(r)])

@@ -14,7 +14,9 @@ from jax_sdprp.vector import Vector, divide, max_norm, reduce
 
 SAMPLES = 16  # directions, along which the rows are differenced
 LENGTH = 1e-3  # of each, beside the variables' sizes
-SPAN_SHARE = 0.1  # a variable near zero has this much of the size that it once had
+SHARE = 0.1  # a variable near zero has this much of its past size, and a row of its own value
+PEERS = 0.01  # or this much of the largest variable, up to SHARE of a typical size
+MOST_GAIN = 10.0  # the most by which its slope can raise a size that is above the typical one
 FAR = 0.1  # scales hold until some variable has moved by this much of its size
 
 
@@ -36,7 +38,7 @@ class Scales(NamedTuple):
 
 def sizes(state: State) -> Vector:
     typical = state.box.typical_size()
-    size = abs(state.x).at_least((state.span * SPAN_SHARE).at_most(typical))
+    size = abs(state.x).at_least((state.span * SHARE).at_most(typical))
     return size.where(size > 0, typical).at_most(state.box.width())
 
 
@@ -47,9 +49,7 @@ def distance(state: State, scales: Scales) -> Array:
 
 def take(rows: Rows, state: State, old: Scales) -> Scales:
     """The scales at x. They cost a few evaluations of the constraints, and none of f."""
-    x, parts, dtype = state.x, state.aux, state.f.dtype
-    # Once the solve is under way, a variable that has never left zero gets no size by guesswork.
-    size = sizes(state).where(state.nit == 0, sizes(state).where(state.span > 0))
+    x, parts, dtype, size = state.x, state.aux, state.f.dtype, _generous_sizes(state)
 
     # At a minimum of f its slope is no guide, so the curvature since the last point counts too.
     slope, bend = (_norm(g * size, dtype) for g in (parts.g, parts.g - old.parts.g))
@@ -67,8 +67,23 @@ def take(rows: Rows, state: State, old: Scales) -> Scales:
     norms /= LENGTH * (1 if x.size <= SAMPLES else SAMPLES**0.5)
     # A row may be flat here, as x² is at 0. But to matter, it must change enough to reach a limit.
     gap = abs(parts.c - rows.limits.lower).at_most(abs(parts.c - rows.limits.upper))
-    norms = norms.at_least(gap.where(gap < jnp.inf))
+    norms = norms.at_least(gap.where(gap < jnp.inf)).at_least(abs(parts.c) * SHARE)
     return Scales(x, parts, f, norms.where(norms > 0, old.rows.where(old.rows > 0, 1)))
+
+
+def _generous_sizes(state: State) -> Vector:
+    """A variable may be small by chance, as an input at rest is, and make its rows seem small.
+
+    That would make their penalties far too large, which nothing mends. Too small a one is raised.
+    """
+    size, g, typical, dtype = sizes(state), state.aux.g, state.box.typical_size(), state.f.dtype
+    size = size.at_least((typical * SHARE).at_most(max_norm(state.x, dtype) * PEERS))
+    # Once the solve is under way, a variable that has never left zero gets no size by guesswork.
+    size = size.where(state.nit == 0, size.where(state.span > 0))
+    # A size is at least the change that would be worth the variable's share of the slope of f.
+    share = _norm(g * size, dtype) / max(size.size, 1) ** 0.5
+    worth = (size.full(1) * share).map(divide, abs(g))
+    return size.at_least(worth.at_most(typical.at_least(size * MOST_GAIN)))
 
 
 def _direction(x: Vector, sample: Array) -> Vector:
