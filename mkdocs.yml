@@ -11,6 +11,7 @@ nav:
   - Home: index.md
   - Using it:
       - guide.md
+      - constraints.md
       - recipes.md
       - migrating.md
       - differentiation.md
@@ -23,6 +24,7 @@ nav:
       - notebooks/3_deblurring.md
       - notebooks/4_learning_through_the_solver.md
       - notebooks/5_the_paper.md
+      - notebooks/6_constraints.md
   - How it works:
       - algorithm.md
       - benchmarks.md

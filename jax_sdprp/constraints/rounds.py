@@ -35,6 +35,7 @@ STRICTER = 0.1  # times this for each miss in a row, in case ending early was th
 LEAST_STEPS = 2  # of a round, before that is first tested
 RUNAWAY = 10.0  # a scaled residual so many times the last, and than 1, shows too weak a penalty
 MOST_PENALTY = 0.01  # times 1 / eps. Beyond it, the rounding of the rows drowns the objective
+RETRY_PENALTY = 100.0  # a weak one may have led x to where the violation is stationary by chance
 MAX_ROUNDS = 100
 MOST_PAIRS = 60  # about the most whose products one CPU kernel can hold
 
@@ -43,6 +44,8 @@ class Round(NamedTuple):
     multipliers: Vector
     penalty: Array
     scales: Scales  # a round that runs away goes back to where they were taken
+    at_start: Scales
+    retried: Array  # whether the solve has gone back to its start
     residual: Array  # the largest scaled |r| when this round began
     misses: Array  # rounds in a row that have missed
     number: Array  # round 0 only evaluates the start
@@ -73,7 +76,20 @@ def begin(problem: Problem, start: Start, rows: Rows, multipliers: Vector) -> tu
     state = core.begin(lagrangian.in_place_of(problem, start.x0), start)
     zero, count = jnp.zeros((), state.f.dtype), jnp.int32(0)
     scales = Scales(state.x, state.aux, zero, zeros)
-    first = Round(multipliers, zero + FIRST_PENALTY, scales, zero, *[count] * 4, zero, state.done)
+    first = Round(
+        multipliers=multipliers,
+        penalty=zero + FIRST_PENALTY,
+        scales=scales,
+        at_start=scales,
+        retried=count > 0,
+        residual=zero,
+        misses=count,
+        number=count,
+        first_nit=count,
+        test_nit=count,
+        test_f=zero,
+        ended=state.done,
+    )
     return state, vary_like(first, state.x)
 
 
@@ -134,7 +150,7 @@ def _end_round(problem: Problem, rows: Rows, state: State, now: Round) -> tuple[
     stands |= spent & state.ended_as(Status.UNBOUNDED)
     status = jnp.where(infeasible, Status.INFEASIBLE.value, Status.STALLED.value)
     last = state.replace(status=jnp.where(stands, state.status, status))
-    ended = stands | infeasible | spent
+    ended = stands | (infeasible & now.retried) | (spent & ~infeasible)
 
     # 4. If not, update the multipliers; or go back, if x ran away. After a miss, raise the penalty.
     following = now._replace(
@@ -147,10 +163,22 @@ def _end_round(problem: Problem, rows: Rows, state: State, now: Round) -> tuple[
         first_nit=state.nit,
         test_nit=state.nit + LEAST_STEPS,
     )
-    x, parts = select(ran_away, (now.scales.x, now.scales.parts), (state.x, state.aux))
+    following = following._replace(at_start=select(first, scales, now.at_start))
+
+    # 5. The first time that the problem seems infeasible, begin again with a stronger penalty.
+    retry = following._replace(
+        multipliers=now.multipliers.full(0),
+        penalty=jnp.full_like(now.penalty, RETRY_PENALTY),
+        scales=now.at_start,
+        retried=infeasible,
+        residual=jnp.ones_like(residual),
+        misses=jnp.zeros_like(misses),
+    )
+    following, back = select(infeasible, retry, following), ran_away | infeasible
+    x, parts = select(back, (following.scales.x, following.scales.parts), (state.x, state.aux))
     augmented = following.augmented(problem, rows)
     point = augmented.at(x, parts)
-    going = _restart(augmented.in_place_of(problem, x), state, point, first | ran_away)
+    going = _restart(augmented.in_place_of(problem, x), state, point, first | back)
     following = select(ended, now._replace(ended=ended), following._replace(test_f=point.f))
     return select(ended, last.bare(), going.bare()).within(state.constants), following
 

@@ -16,7 +16,6 @@ SAMPLES = 16  # directions, along which the rows are differenced
 LENGTH = 1e-3  # of each, beside the variables' sizes
 SHARE = 0.1  # a variable near zero has this much of its past size, and a row of its own value
 PEERS = 0.01  # or this much of the largest variable, up to SHARE of a typical size
-MOST_GAIN = 10.0  # the most by which its slope can raise a size that is above the typical one
 FAR = 0.1  # scales hold until some variable has moved by this much of its size
 
 
@@ -80,10 +79,10 @@ def _generous_sizes(state: State) -> Vector:
     size = size.at_least((typical * SHARE).at_most(max_norm(state.x, dtype) * PEERS))
     # Once the solve is under way, a variable that has never left zero gets no size by guesswork.
     size = size.where(state.nit == 0, size.where(state.span > 0))
-    # A size is at least the change that would be worth the variable's share of the slope of f.
+    # Up to a typical size, it is the change that would be worth its share of the slope of f.
     share = _norm(g * size, dtype) / max(size.size, 1) ** 0.5
     worth = (size.full(1) * share).map(divide, abs(g))
-    return size.at_least(worth.at_most(typical.at_least(size * MOST_GAIN)))
+    return size.at_least(worth.at_most(typical))
 
 
 def _direction(x: Vector, sample: Array) -> Vector:

@@ -42,6 +42,7 @@ PARTS = {
     "elementwise": (elementwise, True),
     "structural": (structural, True),
     "matrix by vector": (lambda v: MATRIX @ jnp.resize(v, 63) @ MATRIX, True),
+    "vector by vector": (lambda v: v @ v, True),
     "the longest sum": (lambda v: jnp.exp(v[0] * np.linspace(0, 1, 4095)) / 4095, True),
     "a longer sum": (lambda v: jnp.exp(v[0] * np.linspace(0, 1, 4096)) / 4096, False),
     "matrix by matrix": (lambda v: (MATRIX * v[0])[:8].T @ (MATRIX * v[1])[:8], False),

@@ -139,8 +139,8 @@ def check_unused(constraints: Any, **hessians: Any) -> None:
         not isinstance(constraints, list | tuple | dict) or constraints
     ):
         raise ValueError(
-            "constraints were given, but scipy_method handles only bounds. Pass them as bounds, "
-            'or use method="SLSQP" or "trust-constr".'
+            "constraints were given, but scipy_method handles only bounds. Write them with JAX and "
+            'call jax_sdprp.minimize, or use method="SLSQP" or "trust-constr".'
         )
     for name, hessian in hessians.items():
         if hessian is not None:
