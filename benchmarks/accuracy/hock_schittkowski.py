@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from benchmarks.accuracy.kkt import judge
@@ -104,6 +105,7 @@ def main() -> None:
     parser.add_argument("--csv", type=Path, default=Path("results/hock_schittkowski.csv"))
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
+    threadpool_limits(1, "blas")
     rows: list[Row] = []
     for problem in tqdm(load(options.filter)):
         rows += run(problem, options.solvers, options.settings, options.seed)

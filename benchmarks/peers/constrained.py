@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
-from threadpoolctl import threadpool_limits
 
 from benchmarks.problems.constrained import Constrained
 from jax_sdprp import Constraint, Result, minimize
@@ -60,7 +59,7 @@ class OnHost:
             lambda x: np.array(self._jacobian(x, data)) if jacobian is None else jacobian,
         )
         x0 = np.clip(problem.x0 if x0 is None else x0, problem.lower, problem.upper)
-        with threadpool_limits(1, "blas") if watch else warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(action="ignore"):
             x, success = HOSTED[method](fun, x0, problem, rows, jacobian)
         return Answer(x, success, count)
 

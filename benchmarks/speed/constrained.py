@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from benchmarks.peers import constrained as peers
 from benchmarks.peers.others import Finished
@@ -99,6 +100,7 @@ def main() -> None:
     parser.add_argument("--cap", type=float, default=30.0, help="seconds for each of those")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
+    threadpool_limits(1, "blas")
     print(machine(), end="\n\n")
     if "small" in options.parts:
         print(portfolios(1024), controller(), sep="\n\n", end="\n\n", flush=True)

@@ -18,8 +18,8 @@ from jax_sdprp.problem.inputs import read_objective
 from jax_sdprp.problem.objective import Objective, like
 from jax_sdprp.problem.packing import Packing, plan
 from jax_sdprp.problem.settings import check_callable
-from jax_sdprp.problem.variables import read_box, read_start
-from jax_sdprp.sharding import full_like, vary_like
+from jax_sdprp.problem.variables import read_box
+from jax_sdprp.sharding import full_like, on_one_device, vary_like
 from jax_sdprp.vector import PyTree, Vector
 
 
@@ -161,7 +161,8 @@ def read_rows(
     dtype = Objective.absent(*variables.plan.dtypes).dtype
     kinds, structure = jax.tree.flatten(shapes)
     zeros = [_zeros(kind, dtype) for kind in kinds]
-    packing = plan(structure, zeros, [True] * len(zeros))
+    # To join a row that is sharded would gather it, and its type need not show that it is.
+    packing = _packing(zeros, structure, joined=all(map(on_one_device, x.leaves)))
 
     def weighted(x: PyTree, v: Vector) -> tuple[Array, Vector]:
         leaves = jax.tree.leaves(_values(constraints, x))
@@ -175,6 +176,12 @@ def read_rows(
     return Rows(dataclasses.replace(objective, eps=eps), limits, packing)
 
 
+def _packing(leaves: list[Any], structure: Any, joined: bool) -> Packing:
+    packing = plan(structure, leaves, [True] * len(leaves))
+    apart = packing.plan._replace(groups=tuple((i,) for i in range(len(leaves))))
+    return packing if joined else Packing({}, apart)
+
+
 def _zeros(kind: jax.ShapeDtypeStruct, dtype: Any) -> Any:
     is_split = kind.sharding is not None and any(kind.sharding.spec)
     return full_like(kind, 0, dtype) if is_split else np.zeros(kind.shape, dtype)  # type: ignore[arg-type]
@@ -183,9 +190,7 @@ def _zeros(kind: jax.ShapeDtypeStruct, dtype: Any) -> Any:
 def _read_limits(constraints: list[Constraint], values: list[PyTree], packing: Packing) -> Box:
     sides: tuple[list[Any], list[Any]] = [], []
     for number, (constraint, value) in enumerate(zip(constraints, values, strict=True)):
-        leaves, structure = jax.tree.flatten(value)
-        apart = plan(structure, leaves, [True] * len(leaves))
-        apart = Packing({}, apart.plan._replace(groups=tuple((i,) for i in range(len(leaves)))))
+        apart = _packing(*jax.tree.flatten(value), joined=False)
         with _naming(f"constraints[{number}]"):
             limits = read_box(constraint.lower, constraint.upper, apart)
         for side, limit in zip(sides, limits, strict=True):
@@ -207,9 +212,9 @@ def read_multipliers(multipliers: Any, rows: Rows) -> Vector:
     leaves: list[Any] = []
     for number, (entry, value) in enumerate(zip(multipliers, values, strict=True)):
         with _naming(f"constraints[{number}]"):
-            name, (packing, _) = f"multipliers[{number}]", read_start(value, whole=True)
+            name, packing = f"multipliers[{number}]", _packing(*jax.tree.flatten(value), False)
             entry = jax.tree.map(
                 lambda a, name=name: to_array(a, name), entry, is_leaf=is_number_list
             )
-            leaves += packing.split(like(entry, packing, name))
+            leaves += like(entry, packing, name).leaves
     return rows.packing.pack(leaves)

@@ -44,8 +44,11 @@ def solve_symmetric(
 
     if b.size == 0:
         return b
-    wide = widened(matvec, b, dtype), _widen(b, dtype)
-    return _narrow(jax.lax.custom_linear_solve(*wide, solve, symmetric=True), b)
+    wide = _widen(b, dtype)
+    if len(b.leaves) > 1:  # JAX cannot transpose the solve if it knows that some leaf is zero
+        wide += sum(jnp.sum(0 * leaf) for leaf in wide.leaves)
+    v = jax.lax.custom_linear_solve(widened(matvec, b, dtype), wide, solve, symmetric=True)
+    return _narrow(v, b)
 
 
 def _refine(

@@ -77,6 +77,14 @@ def test_a_sum_given_twice_still_gives_the_derivative_of_x(jacobian, n):
         assert np.isnan(jacobian(found)(1.0, 2.0))
 
 
+def test_data_that_only_the_objective_reads():
+    def found(target):
+        on_a_plane = Constraint(jnp.sum, 1, 1)
+        return minimize(lambda x: jnp.sum((x - target) ** 2), target, constraints=on_a_plane).x
+
+    assert_allclose(jax.jacrev(found)(np.arange(3.0)), np.eye(3) - 1 / 3, atol=1e-9)
+
+
 @pytest.mark.slow
 def test_second_derivatives_custom_rules_and_failed_lanes():
     def found(limit):
@@ -86,8 +94,9 @@ def test_second_derivatives_custom_rules_and_failed_lanes():
     def exact(limit):
         return jnp.log(jnp.expm1(limit))
 
-    second = jax.jit(jax.vmap(jax.grad(jax.grad(found))))(np.array([1.0, -1.0]))
-    assert_allclose(second, [jax.grad(jax.grad(exact))(1.0), np.nan], rtol=1e-6)
+    first, second = jax.jit(jax.vmap(jax.value_and_grad(jax.grad(found))))(np.array([1.0, -1.0]))
+    assert_allclose([first[0], second[0]], jax.value_and_grad(jax.grad(exact))(1.0), rtol=1e-6)
+    assert np.isnan(first[1])
 
 
 def test_the_covariance_is_over_the_motions_that_the_constraints_allow():
