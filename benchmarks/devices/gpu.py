@@ -17,7 +17,7 @@ from benchmarks.devices import census
 from benchmarks.peers import rivals
 from benchmarks.peers.solvers import best_time, compiled, lbfgsb
 from benchmarks.report import machine, table
-from jax_sdprp import SDPRP, PaperSDPRP, form, minimize, minimize_batch
+from jax_sdprp import SDPRP, Constraint, PaperSDPRP, form, minimize, minimize_batch
 
 BUDGET = {"launches": 35, "copies": 0, "waits": 1}  # of a default pass
 SMALL = 10  # variables, in each problem of a batch
@@ -47,6 +47,7 @@ CASES = {
     "vmap": Case(jax.vmap(ours()), True),
     "minimize_batch": Case(ours(minimize_batch), True),
     "gradient": Case(jax.grad(lambda x0, centre: jnp.sum(ours()(x0, centre) ** 2), 1)),
+    "constraints": Case(ours(constraints=Constraint(jnp.mean, upper=9.0))),
     "optax.lbfgs": Case(optax_lbfgs),
 }
 
