@@ -81,7 +81,7 @@ def minimize(
         limits = [(constraint.lower, constraint.upper) for constraint in constraints], multipliers
         x = typed_like(x, values.params, [a for a in jax.tree.leaves(limits) if is_traced(a)])
         pairs = rounds.pairs_for(x.size, sum(kind.size for kind in jax.tree.leaves(values.shapes)))
-    elif multipliers:
+    elif multipliers is not None:
         raise ValueError("multipliers were given, but no constraints.")
     problem = read_problem(fun, args, method, has_aux, value_and_grad, packing, x, pairs)
     if callback is not None:
@@ -94,10 +94,8 @@ def minimize(
     )
     if constraints:
         rows = reading.read_rows(constraints, values.shapes, packing, typed_like(x, problem))
-        task, first = (
-            solving.Task(problem, rows, observers),
-            reading.read_multipliers(multipliers, rows),
-        )
+        task = solving.Task(problem, rows, observers)
+        first = reading.read_multipliers(multipliers, rows)
         if cache.is_direct():
             return packing.result(solving.solve_directly(task, start, first).result)
         solution = cache.call(solving.solve, task, start, first)

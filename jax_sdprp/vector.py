@@ -147,6 +147,13 @@ def max_norm(vector: Vector, dtype: Any) -> Array:
     return functools.reduce(jnp.maximum, peaks, jnp.zeros((), dtype))
 
 
+def norm(vector: Vector, dtype: Any) -> Array:
+    """The Euclidean norm, scaled so that the squares cannot overflow."""
+    peak = max_norm(vector, dtype)
+    scaled = vector * divide(1, peak)
+    return peak * jnp.sqrt(reduce(dtype, [scaled * scaled])[0])
+
+
 def every(mask: Vector) -> Array:
     return functools.reduce(operator.and_, map(jnp.all, mask.leaves), jnp.array(True))
 

@@ -39,9 +39,7 @@ def is_infeasible(rows: Rows, state: State, scales: Scales, misses: Array, eps: 
     (worst,) = reduce(dtype, peaks=[abs(scaled)])
     g = rows.pull_back(x, (scaled * divide(1, worst)).map(divide, scales.rows))
     (slope,) = reduce(dtype, [abs(g) * scaling.sizes(state).at_most(state.box.room(x, -g))])
+    # A violation that is itself tiny must be flatter still, or rounding would pass for a conflict.
     flat = slope <= jnp.minimum(eps**FLAT_POWER * jnp.maximum(worst, 1), worst / 10)
-    return (
-        (misses >= LEAST_MISSES)
-        & flat
-        & ~is_met(rows, state, scales, violations(rows, c), c.full(0), eps)
-    )
+    feasible = is_met(rows, state, scales, violations(rows, c), c.full(0), eps)
+    return (misses >= LEAST_MISSES) & flat & ~feasible

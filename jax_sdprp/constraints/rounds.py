@@ -27,12 +27,13 @@ from jax_sdprp.sharding import vary_like
 from jax_sdprp.state import State
 from jax_sdprp.vector import Vector, every, reduce, select
 
-# Chosen on half of Hock and Schittkowski's problems, and checked on the rest.
+# Chosen on Hock and Schittkowski's problems, and checked on others: see docs/benchmarks.md.
 FIRST_PENALTY, GROWTH = 1.0, 10.0  # the penalty has no units: see `Scales.penalties`
 FALL = 0.25  # a round misses unless the residual falls to this share of the last
 INEXACT = 0.1  # a round may end when what is left to gain is below this share of Σρr²,
 STRICTER = 0.1  # times this for each miss in a row, in case ending early was the cause
 LEAST_STEPS = 2  # of a round, before that is first tested
+TESTS = 8  # a test costs about a pass, so later ones are an eighth of the round apart
 RUNAWAY = 10.0  # a scaled residual so many times the last, and than 1, shows too weak a penalty
 MOST_PENALTY = 0.01  # times 1 / eps. Beyond it, the rounding of the rows drowns the objective
 RETRY_PENALTY = 100.0  # a weak one may have led x to where the violation is stationary by chance
@@ -44,12 +45,12 @@ class Round(NamedTuple):
     multipliers: Vector
     penalty: Array
     scales: Scales  # a round that runs away goes back to where they were taken
-    at_start: Scales
-    retried: Array  # whether the solve has gone back to its start
+    at_start: Scales  # and a solve that seems infeasible goes back to these, once
+    retried: Array  # whether it has
     residual: Array  # the largest scaled |r| when this round began
     misses: Array  # rounds in a row that have missed
     number: Array  # round 0 only evaluates the start
-    first_nit: Array
+    first_nit: Array  # the count of iterations when this round began
     test_nit: Array  # the iteration after which its end is next tested
     test_f: Array  # the augmented Lagrangian at the last such test
     ended: Array  # whether the whole solve has
@@ -114,7 +115,7 @@ def advance(
     tested = state.nit >= now.test_nit
     over = state.done | (tested & (solved | _has_run_away(now, residual) | (now.number == 0)))
     now = now._replace(
-        test_nit=jnp.where(tested, state.nit + 1 + steps // 8, now.test_nit),  # a test has a cost
+        test_nit=jnp.where(tested, state.nit + 1 + steps // TESTS, now.test_nit),
         test_f=jnp.where(tested, state.f, now.test_f),
         ended=state.ended_as(Status.NOT_FINITE, Status.INVALID_BOUNDS),
     )
@@ -132,9 +133,7 @@ def _end_round(problem: Problem, rows: Rows, state: State, now: Round) -> tuple[
 
     # 1. If x has left the place where the scales were taken, take them again.
     far = first | (scaling.distance(state, now.scales) > scaling.FAR)
-    _, scales = control.run_if(
-        far, lambda s, old: (s, scaling.take(rows, s, old)), state, now.scales
-    )
+    _, scales = control.run_if(far, functools.partial(_rescale, rows), state, now.scales)
     as_before, residual = reduce(dtype, peaks=[now.scales.scaled(r), scales.scaled(r)])
 
     # 2. Judge the round.
@@ -157,13 +156,13 @@ def _end_round(problem: Problem, rows: Rows, state: State, now: Round) -> tuple[
         multipliers=select(ran_away | first, now.multipliers, estimates),
         penalty=jnp.where(missed, now.penalty * GROWTH, now.penalty),
         scales=select(ran_away, now.scales, scales),
+        at_start=select(first, scales, now.at_start),
         residual=jnp.where(ran_away, now.residual, residual),
         misses=misses,
         number=now.number + 1,
         first_nit=state.nit,
         test_nit=state.nit + LEAST_STEPS,
     )
-    following = following._replace(at_start=select(first, scales, now.at_start))
 
     # 5. The first time that the problem seems infeasible, begin again with a stronger penalty.
     retry = following._replace(
@@ -181,6 +180,10 @@ def _end_round(problem: Problem, rows: Rows, state: State, now: Round) -> tuple[
     going = _restart(augmented.in_place_of(problem, x), state, point, first | back)
     following = select(ended, now._replace(ended=ended), following._replace(test_f=point.f))
     return select(ended, last.bare(), going.bare()).within(state.constants), following
+
+
+def _rescale(rows: Rows, state: State, old: Scales) -> tuple[State, Scales]:
+    return state, scaling.take(rows, state, old)
 
 
 def _restart(inner: Problem, old: State, point: Point, forget: Array) -> State:

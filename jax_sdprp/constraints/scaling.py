@@ -10,7 +10,7 @@ from jax_sdprp.constraints.lagrangian import Parts
 from jax_sdprp.constraints.reading import Rows
 from jax_sdprp.pseudorandom import uniform
 from jax_sdprp.state import State
-from jax_sdprp.vector import Vector, divide, max_norm, reduce
+from jax_sdprp.vector import Vector, divide, max_norm, norm
 
 SAMPLES = 16  # directions, along which the rows are differenced
 LENGTH = 1e-3  # of each, beside the variables' sizes
@@ -30,9 +30,8 @@ class Scales(NamedTuple):
 
     def penalties(self, penalty: Array | float) -> Vector:
         """ρ for each row: ρr² is `penalty` times the scale of f, when r is the row's scale."""
-        return (
-            (self.rows.full(1) * (penalty * self.f)).map(divide, self.rows).map(divide, self.rows)
-        )
+        weight = self.rows.full(1) * (penalty * self.f)
+        return weight.map(divide, self.rows).map(divide, self.rows)
 
 
 def sizes(state: State) -> Vector:
@@ -51,7 +50,7 @@ def take(rows: Rows, state: State, old: Scales) -> Scales:
     x, parts, dtype, size = state.x, state.aux, state.f.dtype, _generous_sizes(state)
 
     # At a minimum of f its slope is no guide, so the curvature since the last point counts too.
-    slope, bend = (_norm(g * size, dtype) for g in (parts.g, parts.g - old.parts.g))
+    slope, bend = (norm(g * size, dtype) for g in (parts.g, parts.g - old.parts.g))
     f = slope + divide(bend, jnp.maximum(distance(state, old), FAR))
     f = jnp.where(f > 0, f, jnp.where(old.f > 0, old.f, 1))
 
@@ -80,7 +79,7 @@ def _generous_sizes(state: State) -> Vector:
     # Once the solve is under way, a variable that has never left zero gets no size by guesswork.
     size = size.where(state.nit == 0, size.where(state.span > 0))
     # Up to a typical size, it is the change that would be worth its share of the slope of f.
-    share = _norm(g * size, dtype) / max(size.size, 1) ** 0.5
+    share = norm(g * size, dtype) / max(size.size, 1) ** 0.5
     worth = (size.full(1) * share).map(divide, abs(g))
     return size.at_least(worth.at_most(typical))
 
@@ -95,8 +94,3 @@ def _direction(x: Vector, sample: Array) -> Vector:
         for a, s in zip(x.leaves, starts, strict=True)
     )
     return x.full(1).where(Vector(place == sample for place in places))
-
-
-def _norm(v: Vector, dtype: jnp.dtype) -> Array:
-    peak = reduce(dtype, peaks=[abs(v)])[0]
-    return peak * jnp.sqrt(reduce(dtype, [(v * divide(1, peak)) * (v * divide(1, peak))])[0])

@@ -11,7 +11,7 @@ from jax import Array
 from jax_sdprp.box import Box
 from jax_sdprp.methods.base import Line, Step, Trial
 from jax_sdprp.methods.three_term import three_term
-from jax_sdprp.vector import Vector, divide, every, max_norm, reduce
+from jax_sdprp.vector import Vector, divide, every, max_norm, norm, reduce
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -86,9 +86,7 @@ class Backtracking:
     def next_direction(self, line: Line, stuck: Array, step: Step, box: Box) -> Line:
         old, new, restart = step.old, step.new, step.restart
         x, dtype, constants = new.x, new.f.dtype, self.constants
-        radius = jnp.where(
-            restart, constants.radius * _norm(new.g, dtype), line.method_state.radius
-        )
+        radius = jnp.where(restart, constants.radius * norm(new.g, dtype), line.method_state.radius)
         low = x <= box.lower + new.g * radius  # eq. 7
         free = ~(low | (x >= box.upper + new.g * radius))
         # An infinite bound is never active, even if radius · g overflows.
@@ -107,16 +105,9 @@ class Backtracking:
         xi = 1 / jnp.maximum(max_norm(crowding, dtype), 1)
         direction = (subspace * xi).where(free, bound - x)  # eq. 13
         subspace = subspace.where(step.taken, s)
-        state = _State(subspace, radius, _norm(direction, dtype), ~same | (y_peak == 0))
+        state = _State(subspace, radius, norm(direction, dtype), ~same | (y_peak == 0))
         return Line(direction, jnp.ones((), dtype), free, state)
 
 
 def _ratio(distance: Array, room: Array) -> Array:
     return jnp.where(distance > 0, distance / jnp.where(distance > 0, room, 1), 0)
-
-
-def _norm(vector: Vector, dtype: Any) -> Array:
-    """The Euclidean norm, scaled so that the squares cannot overflow."""
-    peak = max_norm(vector, dtype)
-    scaled = vector * divide(1, peak)
-    return peak * jnp.sqrt(reduce(dtype, [scaled * scaled])[0])
