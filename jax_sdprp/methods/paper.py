@@ -11,7 +11,7 @@ from jax import Array
 from jax_sdprp.box import Box
 from jax_sdprp.methods.base import Line, Step, Trial
 from jax_sdprp.methods.three_term import three_term
-from jax_sdprp.vector import Vector, divide, every, max_norm, norm, reduce
+from jax_sdprp.vector import Vector, every, max_norm, norm, reduce
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
