@@ -24,8 +24,8 @@ def is_met(
         inequality = rows.limits.width() + r.full(0) > 0
         slack = abs(r).where(abs(multipliers) > 0, violations(rows, state.aux.c))
         return every(slack * abs(multipliers).where(inequality).at_least(1) <= tol)
-    rounding = (scales.rows + abs(state.aux.c)) * (FEASIBLE_ULPS * eps)
-    return every(abs(r) <= (scales.rows * FEASIBLE).at_most(tol).at_least(rounding))
+    rounding = (scales.terms + abs(state.aux.c)) * (FEASIBLE_ULPS * eps)
+    return every(abs(r) <= (scales.terms * FEASIBLE).at_most(tol).at_least(rounding))
 
 
 def violations(rows: Rows, c: Vector) -> Vector:

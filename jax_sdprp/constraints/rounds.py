@@ -76,7 +76,7 @@ def begin(problem: Problem, start: Start, rows: Rows, multipliers: Vector) -> tu
     lagrangian = Augmented(problem.objective, rows, multipliers, zeros)
     state = core.begin(lagrangian.in_place_of(problem, start.x0), start)
     zero, count = jnp.zeros((), state.f.dtype), jnp.int32(0)
-    scales = Scales(state.x, state.aux, zero, zeros)
+    scales = Scales(state.x, state.aux, zero, zeros, zeros)
     first = Round(
         multipliers=multipliers,
         penalty=zero + FIRST_PENALTY,

@@ -23,7 +23,8 @@ class Scales(NamedTuple):
     x: Vector  # where they were taken
     parts: Parts
     f: Array  # about how much f changes when each variable changes by its own size
-    rows: Vector  # and how much each row does
+    rows: Vector  # and how much each row does, generously, for its penalty
+    terms: Vector  # the same by the variables as they are, for its tolerance
 
     def scaled(self, r: Vector) -> Vector:
         return abs(r).map(divide, self.rows)
@@ -54,19 +55,36 @@ def take(rows: Rows, state: State, old: Scales) -> Scales:
     f = slope + divide(bend, jnp.maximum(distance(state, old), FAR))
     f = jnp.where(f > 0, f, jnp.where(old.f > 0, old.f, 1))
 
-    def add(sample: Array, norms: Vector) -> Vector:
-        step = _direction(x, sample) * size * LENGTH
-        step = step.where(state.box.room(x, step) >= abs(step), -step)
-        change = rows.values(state.box.move(x, step)) - parts.c
-        return norms.map(jnp.hypot, change.where(abs(change) < jnp.inf))
-
-    count = min(x.size, SAMPLES)
-    norms = jax.lax.fori_loop(jnp.int32(0), jnp.int32(count), add, parts.c.full(0))
-    norms /= LENGTH * (1 if x.size <= SAMPLES else SAMPLES**0.5)
     # A row may be flat here, as x² is at 0. But to matter, it must change enough to reach a limit.
     gap = abs(parts.c - rows.limits.lower).at_most(abs(parts.c - rows.limits.upper))
-    norms = norms.at_least(gap.where(gap < jnp.inf)).at_least(abs(parts.c) * SHARE)
-    return Scales(x, parts, f, norms.where(norms > 0, old.rows.where(old.rows > 0, 1)))
+    norms = _row_norms(rows, state, size).at_least(gap.where(gap < jnp.inf))
+    norms = norms.at_least(abs(parts.c) * SHARE)
+    norms = norms.where(norms > 0, old.rows.where(old.rows > 0, 1))
+
+    # To judge a row, a variable that is zero on its bound must count for nothing. A sum of many
+    # small terms is as large as all of them together, which a step along x shows.
+    terms = _row_norms(rows, state, sizes(state).where(state.box.interior(x), abs(x)))
+    terms = terms.at_least(abs(_change(rows, state, -x)))
+    return Scales(x, parts, f, norms, terms.where(terms > 0, norms))
+
+
+def _row_norms(rows: Rows, state: State, size: Vector) -> Vector:
+    """About the norm of each row of the Jacobian, with its columns weighted by the sizes."""
+
+    def add(sample: Array, norms: Vector) -> Vector:
+        return norms.map(jnp.hypot, _change(rows, state, _direction(state.x, sample) * size))
+
+    count = min(size.size, SAMPLES)
+    norms = jax.lax.fori_loop(jnp.int32(0), jnp.int32(count), add, state.aux.c.full(0))
+    return norms if size.size <= SAMPLES else norms / SAMPLES**0.5
+
+
+def _change(rows: Rows, state: State, direction: Vector) -> Vector:
+    """The rows' slopes along a direction, or back along it where the box leaves no room."""
+    step = direction * LENGTH
+    step = step.where(state.box.room(state.x, step) >= abs(step), -step)
+    change = (rows.values(state.box.move(state.x, step)) - state.aux.c) / LENGTH
+    return change.where(abs(change) < jnp.inf)
 
 
 def _generous_sizes(state: State) -> Vector:
