@@ -19,7 +19,7 @@ from jax_sdprp.problem.objective import Objective, like
 from jax_sdprp.problem.packing import Packing, plan
 from jax_sdprp.problem.settings import check_callable
 from jax_sdprp.problem.variables import read_box
-from jax_sdprp.sharding import full_like, on_one_device, vary_like
+from jax_sdprp.sharding import full_like, is_split, on_one_device, vary_like
 from jax_sdprp.vector import PyTree, Vector
 
 
@@ -182,9 +182,8 @@ def _packing(leaves: list[Any], structure: Any, joined: bool) -> Packing:
     return packing if joined else Packing({}, apart)
 
 
-def _zeros(kind: jax.ShapeDtypeStruct, dtype: Any) -> Any:
-    is_split = kind.sharding is not None and any(kind.sharding.spec)
-    return full_like(kind, 0, dtype) if is_split else np.zeros(kind.shape, dtype)  # type: ignore[arg-type]
+def _zeros(kind: Any, dtype: Any) -> Any:
+    return full_like(kind, 0, dtype) if is_split(kind) else np.zeros(kind.shape, dtype)
 
 
 def _read_limits(constraints: list[Constraint], values: list[PyTree], packing: Packing) -> Box:

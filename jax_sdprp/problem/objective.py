@@ -16,7 +16,7 @@ from jax_sdprp.compiling.tracing import Trace, Traced
 from jax_sdprp.problem.arguments import Call
 from jax_sdprp.problem.arrays import cast
 from jax_sdprp.problem.packing import Packing
-from jax_sdprp.sharding import typed_like
+from jax_sdprp.sharding import full_like, is_split, typed_like
 from jax_sdprp.vector import PyTree, Vector
 
 
@@ -78,7 +78,11 @@ class Objective:
         return Evaluation(*self.mode(self.traced, x), self.mode is gradients.supplied)
 
     def blank_aux(self) -> PyTree:
-        return jax.tree.unflatten(self.aux[0], map(jnp.zeros_like, self.aux[1]))
+        return jax.tree.unflatten(self.aux[0], map(_blank, self.aux[1]))
+
+
+def _blank(kind: Any) -> Array:
+    return full_like(kind, 0) if is_split(kind) else jnp.zeros_like(kind)
 
 
 def trace_objective(
