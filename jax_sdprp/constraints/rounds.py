@@ -27,7 +27,7 @@ from jax_sdprp.sharding import vary_like
 from jax_sdprp.state import State
 from jax_sdprp.vector import Vector, every, reduce, select
 
-# Chosen on Hock and Schittkowski's problems, and checked on others: see docs/benchmarks.md.
+# Chosen on Hock and Schittkowski's problems: see docs/benchmarks.md.
 FIRST_PENALTY, GROWTH = 1.0, 10.0  # the penalty has no units: see `Scales.penalties`
 FALL = 0.25  # a round misses unless the residual falls to this share of the last
 INEXACT = 0.1  # a round may end when what is left to gain is below this share of Σρr²,
