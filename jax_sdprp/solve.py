@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jax_sdprp.compiling import cache, keys
 from jax_sdprp.constraints import kkt, reading, rounds, solving
 from jax_sdprp.derivatives.implicit import differentiable
-from jax_sdprp.loop import observe
+from jax_sdprp.loop import direct, driver, observe, watching
 from jax_sdprp.methods import SDPRP, PaperSDPRP
 from jax_sdprp.problem.arrays import is_traced
 from jax_sdprp.problem.inputs import Problem, Start, read_problem, read_region
@@ -94,17 +94,21 @@ def minimize(
     )
     if constraints:
         rows = reading.read_rows(constraints, values.shapes, packing, typed_like(x, problem))
-        task = solving.Task(problem, rows, observers)
-        first = reading.read_multipliers(multipliers, rows)
+        task = solving.Constrained(problem, rows, reading.read_multipliers(multipliers, rows))
         if cache.is_direct():
-            return packing.result(solving.solve_directly(task, start, first).result)
-        solution = cache.call(solving.solve, task, start, first)
+            return packing.result(watching.solve_directly(task, start, observers).result)
+        solution = cache.call(solving.solve, task, start, observers)
         return packing.result(kkt.differentiable(problem, start, rows, solution))
+    if cache.is_direct() and observers:
+        return packing.result(watching.solve_directly(watching.Bounded(problem), start, observers))
     if cache.is_direct():
-        return packing.result(observe.solve_directly(problem, start, observers))
+        return packing.result(direct.solve(problem, start))
     result = cache.call(_solve, problem, start, observers)
     return packing.result(differentiable(problem, start, result))
 
 
 def _solve(problem: Problem, start: Start, observers: observe.Observers) -> Result:
-    return observe.solve(*jax.lax.stop_gradient((problem, start, observers)))
+    problem, start, observers = jax.lax.stop_gradient((problem, start, observers))
+    if observers:
+        return watching.solve(watching.Bounded(problem), start, observers)
+    return driver.solve(problem, start)

@@ -68,6 +68,25 @@ def recorded(traced: Traced, x: Vector) -> Parts:
     return f, aux, lambda: Vector(interpreter.run(*rest, dict(known), traced.bind))
 
 
+def recorded_in_stages(
+    traced: Traced, x: Vector, late: int
+) -> tuple[PyTree, Callable[[Vector], Vector]]:
+    """The aux of such a trace; and its gradient, as a function of its first `late` params.
+
+    The aux must not depend on those.
+    """
+    code, outputs, count = traced.code, traced.code.jaxpr.outvars, len(x.leaves)
+    known = dict(zip(code.jaxpr.invars, code.inputs(traced.params, x), strict=True))
+    first, rest = interpreter.partition(code.jaxpr.eqns, code.jaxpr.invars[:late])
+    aux = interpreter.run(first, outputs[1 : len(outputs) - count], known, traced.bind)
+
+    def gradient(params: Vector) -> Vector:
+        given = known | dict(zip(code.jaxpr.invars[:late], params.leaves, strict=True))
+        return Vector(interpreter.run(rest, outputs[len(outputs) - count :], given, traced.bind))
+
+    return jax.tree.unflatten(code.structure.children()[1], aux), gradient
+
+
 def _value_then_gradient(mode: Mode, function: Any, params: list[Array], x: Vector) -> PyTree:
     f, aux, gradient = mode(functools.partial(function, params), x)
     return f, aux, gradient()

@@ -36,6 +36,18 @@ def cost(jaxpr: Any) -> int:
     return total
 
 
+def partition(steps: Sequence[Any], variables: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+    """The equations that do not depend on these variables, and those that do."""
+    tainted, independent, dependent = set(map(id, variables)), [], []
+    for equation in steps:
+        if tainted.isdisjoint(map(id, equation.invars)):
+            independent.append(equation)
+        else:
+            dependent.append(equation)
+            tainted.update(map(id, equation.outvars))
+    return independent, dependent
+
+
 def bind(equation: Any, inputs: list[Any]) -> list[Any]:
     """The outputs of one equation."""
     primitive, origin = equation.primitive, equation.source_info

@@ -11,7 +11,6 @@ from jax_sdprp.vector import Vector, divide, every, reduce
 
 FEASIBLE = 1e-8  # of a row's scale: a change in x that the stopping rule would call tiny
 FEASIBLE_ULPS = 4.0  # of its scale and its value, which rounding explains
-LEAST_MISSES = 3  # rounds in a row, before the problem may be called infeasible
 FLAT_POWER = 0.4  # the violation is stationary if its scaled slope is below eps to this power
 
 
@@ -32,14 +31,19 @@ def violations(rows: Rows, c: Vector) -> Vector:
     return abs(c - rows.limits.project(c))
 
 
-def is_infeasible(rows: Rows, state: State, scales: Scales, misses: Array, eps: float) -> Array:
-    """Whether x is a stationary point, in the box, of the sum of the squared scaled violations."""
+def is_infeasible(
+    rows: Rows, state: State, scales: Scales, r: Vector, multipliers: Vector, eps: float
+) -> Array:
+    """Whether the violation μ·r, with the multipliers for weights, is positive and stationary.
+
+    For convex rows that is Farkas's certificate: no point in the box makes it zero.
+    """
     x, c, dtype = state.x, state.aux.c, state.f.dtype
-    scaled = (c - rows.limits.project(c)).map(divide, scales.rows)
-    (worst,) = reduce(dtype, peaks=[abs(scaled)])
-    g = rows.pull_back(x, (scaled * divide(1, worst)).map(divide, scales.rows))
+    (largest,) = reduce(dtype, peaks=[abs(multipliers) * scales.rows])
+    weights = multipliers * divide(1, largest)
+    g = rows.pull_back(x, weights)
+    (violation,) = reduce(dtype, [weights * r])
     (slope,) = reduce(dtype, [abs(g) * scaling.sizes(state).at_most(state.box.room(x, -g))])
     # A violation that is itself tiny must be flatter still, or rounding would pass for a conflict.
-    flat = slope <= jnp.minimum(eps**FLAT_POWER * jnp.maximum(worst, 1), worst / 10)
-    feasible = is_met(rows, state, scales, violations(rows, c), c.full(0), eps)
-    return (misses >= LEAST_MISSES) & flat & ~feasible
+    flat = slope < jnp.minimum(eps**FLAT_POWER * jnp.maximum(violation, 1), violation / 10)
+    return flat & ~is_met(rows, state, scales, violations(rows, c), c.full(0), eps)

@@ -109,8 +109,7 @@ def _inverse(
 ) -> Vector:
     """That is the first block of the inverse of the Hessian above."""
     z, dtype = x.then(multipliers), lagrangian.dtype
-    if curvature.mode(lagrangian, z) is None:
-        raise TypeError(curvature.MISSING.format("inverse_hessian"))
+    curvature.require(lagrangian, z, "inverse_hessian")
     hessian, moving = curvature.hessian(lagrangian, z), free.then(active)
     product = linear.widened(lambda v: hessian(v.where(moving)).where(moving), z, dtype)
     scale, matrix = linear.dense(product, z.map(lambda leaf: leaf.astype(dtype)))

@@ -10,6 +10,8 @@ See Nocedal and Wright, section 17.4.
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -53,16 +55,20 @@ class Augmented:
         return r, (self.multipliers + self.penalties * r).where(above | below)
 
     def at(self, x: Vector, parts: Parts) -> Point:
-        """The value and the gradient. Only the constraints are called."""
-        r, estimates = self.residuals(parts.c)
-        (terms,) = reduce(parts.f.dtype, [r * (self.multipliers + self.penalties * r * 0.5)])
-        g = parts.g + self.rows.pull_back(x, estimates)
-        return Point(x, parts.f + terms, g, parts)
+        """The value and the gradient at a known point. Only the constraints are called."""
+        f, g = self._combine(parts, functools.partial(self.rows.pull_back, x))
+        return Point(x, f, g, parts)
 
     def __call__(self, x: Vector) -> tuple[Array, Parts, Vector]:
-        own = self.objective(x)
-        _, f, g, parts = self.at(x, Parts(own.f, own.gradient(), own.aux, self.rows.values(x)))
+        own, (c, pull_back) = self.objective(x), self.rows.values_and_pull_back(x)
+        parts = Parts(own.f, own.gradient(), own.aux, c)
+        f, g = self._combine(parts, pull_back)
         return f, parts, g
+
+    def _combine(self, parts: Parts, pull_back: Callable[[Vector], Vector]) -> tuple[Array, Vector]:
+        r, estimates = self.residuals(parts.c)
+        (terms,) = reduce(parts.f.dtype, [r * (self.multipliers + self.penalties * r * 0.5)])
+        return parts.f + terms, parts.g + pull_back(estimates)
 
     def in_place_of(self, problem: Problem, x: Vector) -> Problem:
         """The bounded problem of one round."""

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jax_sdprp.box import Box
+from jax_sdprp.compiling import gradients
 from jax_sdprp.compiling.tracing import Trace
 from jax_sdprp.problem.arrays import cast, is_number_list, to_array
 from jax_sdprp.problem.inputs import read_objective
@@ -60,6 +61,11 @@ class Rows:
         """Jᵀv. The Jacobian J is never formed."""
         params = [*v.leaves, *self.weighted.params[len(v.leaves) :]]
         return self.weighted.with_params(params)(x).gradient()
+
+    def values_and_pull_back(self, x: Vector) -> tuple[Vector, Callable[[Vector], Vector]]:
+        """Both from one evaluation, for a v that depends on the values."""
+        count = len(self.packing.plan.groups)
+        return gradients.recorded_in_stages(self.weighted.traced, x, count)
 
 
 def as_list(constraints: Any) -> list[Constraint]:
@@ -150,8 +156,7 @@ def _naming(name: str) -> Iterator[None]:
         ) from error
     except (TypeError, ValueError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
-        # The readers of bounds compare a shape with that of "x0".
-        raise kind(f"In {name}: {str(error).replace('x0', 'its value')}") from error
+        raise kind(f"In {name}: {error}") from error
 
 
 def read_rows(
@@ -191,7 +196,7 @@ def _read_limits(constraints: list[Constraint], values: list[PyTree], packing: P
     for number, (constraint, value) in enumerate(zip(constraints, values, strict=True)):
         apart = _packing(*jax.tree.flatten(value), joined=False)
         with _naming(f"constraints[{number}]"):
-            limits = read_box(constraint.lower, constraint.upper, apart)
+            limits = read_box(constraint.lower, constraint.upper, apart, of="its value")
         for side, limit in zip(sides, limits, strict=True):
             side += limit.leaves
     return Box(*(packing.pack(side, keep_scalars=True) for side in sides))
@@ -215,5 +220,5 @@ def read_multipliers(multipliers: Any, rows: Rows) -> Vector:
             entry = jax.tree.map(
                 lambda a, name=name: to_array(a, name), entry, is_leaf=is_number_list
             )
-            leaves += like(entry, packing, name).leaves
+            leaves += like(entry, packing, name, "its value").leaves
     return rows.packing.pack(leaves)

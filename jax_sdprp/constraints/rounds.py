@@ -29,13 +29,13 @@ from jax_sdprp.vector import Vector, every, reduce, select
 
 # Chosen on Hock and Schittkowski's problems: see docs/benchmarks.md.
 FIRST_PENALTY, GROWTH = 1.0, 10.0  # the penalty has no units: see `Scales.penalties`
-FALL = 0.25  # a round misses unless the residual falls to this share of the last
+FALL = 0.5  # a round misses unless the residual falls to this share of the last
 INEXACT = 0.1  # a round may end when what is left to gain is below this share of Σρr²,
-STRICTER = 0.1  # times this for each miss in a row, in case ending early was the cause
-LEAST_STEPS = 2  # of a round, before that is first tested
-TESTS = 8  # a test costs about a pass, so later ones are an eighth of the round apart
+BEFORE_MISS = 0.01  # or this share, if it would miss: ending too early may be the only cause
+TESTS = 8  # a test of that costs about a pass, so later ones are an eighth of the round apart
 RUNAWAY = 10.0  # a scaled residual so many times the last, and than 1, shows too weak a penalty
 MOST_PENALTY = 0.01  # times 1 / eps. Beyond it, the rounding of the rows drowns the objective
+LEAST_MISSES = 3  # rounds in a row, before the problem may be called infeasible
 RETRY_PENALTY = 100.0  # a weak one may have led x to where the violation is stationary by chance
 MAX_ROUNDS = 100
 MOST_PAIRS = 60  # about the most whose products one CPU kernel can hold
@@ -109,8 +109,11 @@ def advance(
     squares, residual = reduce(dtype, [augmented.penalties * r * r], [now.scales.scaled(r)])
     (slope,) = reduce(dtype, [state.gradient * state.direction])
     gain = jnp.maximum(-slope, now.test_f - state.f)
-    solved = gain <= INEXACT * STRICTER ** now.misses.astype(dtype) * squares
-    solved &= ~feasibility.is_met(rows, state, now.scales, r, estimates, inner.objective.eps)
+    would_miss = (residual > FALL * now.residual) & (now.number > 1)
+    solved = gain <= jnp.where(would_miss, BEFORE_MISS * squares, INEXACT * squares)
+    solved &= ~feasibility.is_met(rows, state, now.scales, r, estimates, augmented.eps)
+    # So it does if the problem may be infeasible, since only an accurate x can show that.
+    solved &= ~(would_miss & (now.misses >= LEAST_MISSES))
 
     tested = state.nit >= now.test_nit
     over = state.done | (tested & (solved | _has_run_away(now, residual) | (now.number == 0)))
@@ -143,7 +146,8 @@ def _end_round(problem: Problem, rows: Rows, state: State, now: Round) -> tuple[
     misses = jnp.where(missed, now.misses + 1, 0)
 
     # 3. Decide whether the solve ends. If the rows are met, the bounded solver's ending stands.
-    infeasible = ~ran_away & feasibility.is_infeasible(rows, state, scales, misses, eps)
+    infeasible = ~ran_away & (misses >= LEAST_MISSES)
+    infeasible &= feasibility.is_infeasible(rows, state, scales, r, estimates, eps)
     spent = (missed & (now.penalty * eps >= MOST_PENALTY)) | (now.number >= MAX_ROUNDS)
     stands = (met & state.done & ~first) | state.ended_as(Status.MAX_STEPS, Status.MAX_EVALS)
     stands |= spent & state.ended_as(Status.UNBOUNDED)
@@ -161,7 +165,7 @@ def _end_round(problem: Problem, rows: Rows, state: State, now: Round) -> tuple[
         misses=misses,
         number=now.number + 1,
         first_nit=state.nit,
-        test_nit=state.nit + LEAST_STEPS,
+        test_nit=state.nit + 1,
     )
 
     # 5. The first time that the problem seems infeasible, begin again with a stronger penalty.

@@ -1,5 +1,6 @@
 """The sizes of f and of each row near a point. They take the units out of penalties and tests."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -8,14 +9,15 @@ from jax import Array
 
 from jax_sdprp.constraints.lagrangian import Parts
 from jax_sdprp.constraints.reading import Rows
-from jax_sdprp.pseudorandom import uniform
+from jax_sdprp.derivatives.matrix_free import row_norms
 from jax_sdprp.state import State
 from jax_sdprp.vector import Vector, divide, max_norm, norm
 
-SAMPLES = 16  # directions, along which the rows are differenced
+SAMPLES = 16  # differences of the rows: along each variable, or for more, along random directions
 LENGTH = 1e-3  # of each, beside the variables' sizes
 SHARE = 0.1  # a variable near zero has this much of its past size, and a row of its own value
 PEERS = 0.01  # or this much of the largest variable, up to SHARE of a typical size
+WORTH = 3.0  # or the change that would be worth this many times its share of the slope of f
 FAR = 0.1  # scales hold until some variable has moved by this much of its size
 
 
@@ -64,19 +66,20 @@ def take(rows: Rows, state: State, old: Scales) -> Scales:
     # To judge a row, a variable that is zero on its bound must count for nothing. A sum of many
     # small terms is as large as all of them together, which a step along x shows.
     terms = _row_norms(rows, state, sizes(state).where(state.box.interior(x), abs(x)))
-    terms = terms.at_least(abs(_change(rows, state, -x)))
+    terms = terms.at_least(abs(_change(rows, state, -x))).at_least(abs(parts.c) * SHARE)
     return Scales(x, parts, f, norms, terms.where(terms > 0, norms))
 
 
 def _row_norms(rows: Rows, state: State, size: Vector) -> Vector:
     """About the norm of each row of the Jacobian, with its columns weighted by the sizes."""
+    change = functools.partial(_change, rows, state)
+    if size.size > SAMPLES:
+        return row_norms(change, size, state.aux.c, jnp.int32(SAMPLES), 0)
 
-    def add(sample: Array, norms: Vector) -> Vector:
-        return norms.map(jnp.hypot, _change(rows, state, _direction(state.x, sample) * size))
+    def add(index: Array, norms: Vector) -> Vector:
+        return norms.map(jnp.hypot, change(size.where(_only(size, index))))
 
-    count = min(size.size, SAMPLES)
-    norms = jax.lax.fori_loop(jnp.int32(0), jnp.int32(count), add, state.aux.c.full(0))
-    return norms if size.size <= SAMPLES else norms / SAMPLES**0.5
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(size.size), add, state.aux.c.full(0))
 
 
 def _change(rows: Rows, state: State, direction: Vector) -> Vector:
@@ -93,22 +96,20 @@ def _generous_sizes(state: State) -> Vector:
     That would make their penalties far too large, which nothing mends. Too small a one is raised.
     """
     size, g, typical, dtype = sizes(state), state.aux.g, state.box.typical_size(), state.f.dtype
-    size = size.at_least((typical * SHARE).at_most(max_norm(state.x, dtype) * PEERS))
+    largest = max_norm(state.x, dtype)
+    size = size.at_least((typical * SHARE).at_most(largest * PEERS))
     # Once the solve is under way, a variable that has never left zero gets no size by guesswork.
     size = size.where(state.nit == 0, size.where(state.span > 0))
-    # Up to a typical size, it is the change that would be worth its share of the slope of f.
+    # Variables that f treats alike get alike sizes, up to a typical one or that of the largest.
     share = norm(g * size, dtype) / max(size.size, 1) ** 0.5
-    worth = (size.full(1) * share).map(divide, abs(g))
-    return size.at_least(worth.at_most(typical))
+    worth = (size.full(WORTH) * share).map(divide, abs(g))
+    return size.at_least(worth.at_most(typical.at_least(state.box.width().at_most(largest))))
 
 
-def _direction(x: Vector, sample: Array) -> Vector:
-    """With few variables, each in turn. With more, random signs for all."""
-    if x.size > SAMPLES:
-        return x.full(1).where(uniform(x, sample) > 0, -1)
-    starts = [sum(leaf.size for leaf in x.leaves[:i]) for i in range(len(x.leaves))]
-    places = (
-        jnp.arange(a.size, dtype=jnp.int32).reshape(a.shape) + s
-        for a, s in zip(x.leaves, starts, strict=True)
-    )
-    return x.full(1).where(Vector(place == sample for place in places))
+def _only(x: Vector, index: Array) -> Vector:
+    """The mask of one variable, counted through all the leaves."""
+    masks = []
+    for leaf in x.leaves:
+        masks.append(jnp.arange(leaf.size, dtype=jnp.int32).reshape(leaf.shape) == index)
+        index -= leaf.size
+    return Vector(masks)

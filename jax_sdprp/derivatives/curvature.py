@@ -60,6 +60,11 @@ def mode(objective: Objective, x: Vector) -> str | None:
     return _modes[code]
 
 
+def require(objective: Objective, x: Vector, purpose: str) -> None:
+    if mode(objective, x) is None:
+        raise TypeError(MISSING.format(purpose))
+
+
 def hessian(objective: Objective, x: Vector) -> Operator:
     """v -> Hv at x."""
 

@@ -14,8 +14,7 @@ MAX_CHANGE = 0.25  # in a variance, between two ways to find it, before it means
 
 def on_free_set(objective: Objective, x: Vector, g: Vector, free: Vector, success: Array) -> Vector:
     """The matrix, as a vector whose arrays have one more axis in front, for the rows."""
-    if curvature.mode(objective, x) is None:
-        raise TypeError(curvature.MISSING.format("inverse_hessian"))
+    curvature.require(objective, x, "inverse_hessian")
     dtype, eps = objective.dtype, objective.eps
     x += jax.lax.stop_gradient(curvature.inward(x, ~free & (g > 0), ~free & (g < 0)))
     wide = x.map(lambda leaf: leaf.astype(dtype))

@@ -1,7 +1,7 @@
 """A large symmetric matrix H, known by its products: its scaling A = SHS, and solving with A."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ def solver(
     """S, by Ruiz's iteration (2001), and the inverse of A. S is 0 for a row of zeros."""
 
     def sweep(scale: Vector, number: Array) -> tuple[Vector, None]:
-        norms = scale * row_norms(matvec, scale, jnp.asarray(SWEEPS)[number], number)
+        norms = scale * row_norms(matvec, scale, scale, jnp.asarray(SWEEPS)[number], number)
         return scale * norms.map(lambda norm: divide(1, jnp.sqrt(norm))), None
 
     scale, _ = jax.lax.scan(sweep, like.full(1), jnp.arange(len(SWEEPS)))
@@ -41,15 +41,18 @@ def solver(
     )
 
 
-def row_norms(matvec: Operator, weights: Vector, samples: Array, seed: Array) -> Vector:
-    """About the norm of each row, with the columns weighted, from products with random signs."""
+def row_norms(matvec: Operator, weights: Vector, like: Vector, samples: Any, seed: Any) -> Vector:
+    """About the norm of each row, with the columns weighted, from products with random signs.
+
+    The products are shaped `like` that vector.
+    """
 
     def add(sample: Array, total: Vector) -> Vector:
         z = uniform(weights, seed * max(SWEEPS) + sample)
         signs = weights.full(1).where(z > 0, -1) + z * 0.5  # with exactly ±1, a row could cancel
         return total + abs(matvec(weights * signs))  # a square could overflow
 
-    return jax.lax.fori_loop(0, samples, add, weights.full(0)) / samples
+    return jax.lax.fori_loop(0, samples, add, like.full(0)) / samples
 
 
 class _Iterate(NamedTuple):

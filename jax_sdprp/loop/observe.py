@@ -10,14 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_sdprp.compiling import cache, keys
-from jax_sdprp.loop import chunks, control, core, direct, driver
+from jax_sdprp.compiling import keys
 from jax_sdprp.loop.progress import Bar, next_report
-from jax_sdprp.problem.inputs import Problem, Start
 from jax_sdprp.problem.packing import Packing
 from jax_sdprp.result import History, Result
-from jax_sdprp.state import Constants, State
-from jax_sdprp.stopping import outcome
+from jax_sdprp.state import State
 from jax_sdprp.vector import PyTree, max_norm, reduce
 
 
@@ -74,54 +71,6 @@ class Watched(NamedTuple):
             return None
         past = jnp.arange(len(self.history.fun), dtype=jnp.int32) > nit
         return History(*(jnp.where(past, column[nit], column) for column in self.history))
-
-
-def solve(problem: Problem, start: Start, observers: Observers) -> Result:
-    """The whole solve inside a trace, in view of the observers. With none, it is the plain loop."""
-    if not observers:
-        return driver.solve(problem, start)
-    carry, constants = _begin(problem, start, observers)
-    return _result(_watch(carry, problem, constants, observers, driver.NEVER)[0], constants)
-
-
-def solve_directly(problem: Problem, start: Start, observers: Observers) -> Result:
-    """The same from Python, in chunks."""
-    if not observers:
-        return direct.solve(problem, start)
-    carry, constants = cache.call(_begin, problem, start, observers, effort=0)
-    effort = direct.effort_for(problem, start.x0.size)
-    program = cache.program(_watch, carry, problem, constants, observers, effort=effort, donate=1)
-    carry = chunks.run(lambda old, nit: program(old, problem, constants, observers, nit), carry)
-    return cache.call(_result, carry, constants, effort=0)
-
-
-def _begin(problem: Problem, start: Start, observers: Observers) -> tuple[Any, Constants]:
-    state = core.begin(problem, start)
-    return (state.bare(), Watched.begin(observers, state)), state.constants
-
-
-def _watch(
-    carry: Any, problem: Problem, constants: Constants, observers: Observers, budget: Any
-) -> tuple[Any, Array]:
-    """Take at most `budget` iterations, and say whether the solve goes on."""
-    bar, first = Bar(), carry[0].within(constants)
-    last = first.nit + jnp.minimum(budget, driver.NEVER - first.nit)
-
-    def going(state: State, _: Watched) -> Array:
-        return ~state.done & (state.nit < last)
-
-    def body(old: State, watched: Watched) -> control.Carry:
-        new = driver.resume(problem, old, jnp.minimum(watched.next_look(observers, old), last))
-        return new, watched.after(observers, bar, old, new, outcome.result(new))
-
-    state, watched = control.while_loop(going, body, first, carry[1])
-    return (state.bare(), watched), ~state.done
-
-
-def _result(carry: Any, constants: Constants) -> Result:
-    state, watched = carry
-    result = outcome.result(state.within(constants))
-    return dataclasses.replace(result, history=watched.padded_history(state.nit))
 
 
 def _figures(old: State, new: State) -> History:

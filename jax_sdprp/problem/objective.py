@@ -183,20 +183,20 @@ def _scalar(value: Any) -> Array:
     return value.reshape(()) if value.ndim else value
 
 
-def like(tree: PyTree, packing: Packing, name: str) -> Vector:
+def like(tree: PyTree, packing: Packing, name: str, of: str = "x0") -> Vector:
     """`tree` packed like x, once it is known to have its structure and shapes."""
     try:
         parts = list(map(jnp.asarray, packing.variables(tree)))
     except (ValueError, TypeError):
         raise ValueError(
-            f"{name} has the structure {jax.tree.structure(tree)}, but x0 has "
+            f"{name} has the structure {jax.tree.structure(tree)}, but {of} has "
             f"{packing.plan.structure}."
         ) from None
     kinds = [(path, kind) for path, kind in jax.tree.leaves_with_path(packing.outline()) if kind]
     for (path, kind), part in zip(kinds, parts, strict=True):
         if part.shape != kind.shape:
             raise ValueError(
-                f"{name}{keystr(path)} has shape {part.shape}, but x0{keystr(path)} has shape "
+                f"{name}{keystr(path)} has shape {part.shape}, but {of}{keystr(path)} has shape "
                 f"{kind.shape}."
             )
         if jnp.issubdtype(part.dtype, jnp.complexfloating):

@@ -64,11 +64,13 @@ def _float_dtype(dtype: Any, declared: Any, name: str) -> Any:
     return usable
 
 
-def read_box(lower: PyTree, upper: PyTree, packing: Packing, batch: tuple[int, ...] = ()) -> Box:
-    """The bounds, with the dtypes of x, checked as far as can be seen."""
+def read_box(
+    lower: PyTree, upper: PyTree, packing: Packing, batch: tuple[int, ...] = (), of: str = "x0"
+) -> Box:
+    """The bounds, with the dtypes of x, checked as far as can be seen. Errors call x `of`."""
     outline = packing.outline(batch)
-    lows = list(_spread(lower, outline, "lower", -np.inf))
-    highs = list(_spread(upper, outline, "upper", np.inf))
+    lows = list(_spread(lower, outline, "lower", of, -np.inf))
+    highs = list(_spread(upper, outline, "upper", of, np.inf))
     pairs = {(id(low), id(high)): (low, high) for low, high in zip(lows, highs, strict=True)}
     for (low_name, low), (high_name, high) in pairs.values():
         low, high = known(low), known(high)
@@ -86,7 +88,7 @@ def read_box(lower: PyTree, upper: PyTree, packing: Packing, batch: tuple[int, .
 
 
 def read_diagonal(diagonal: PyTree, packing: Packing) -> Vector:
-    leaves = list(_spread(diagonal, packing.outline(), "preconditioner", 1.0))
+    leaves = list(_spread(diagonal, packing.outline(), "preconditioner", "x0", 1.0))
     for name, leaf in leaves:
         values = known(leaf)
         if values is not None and (bad := ~((values > 0) & np.isfinite(values))).any():
@@ -104,7 +106,9 @@ def _assemble(named: list[tuple[str, Any]], packing: Packing, batch: tuple[int, 
     return packing.pack(leaves, batch, keep_scalars=True)
 
 
-def _spread(value: PyTree, x: PyTree, name: str, default: float) -> Iterator[tuple[str, Any]]:
+def _spread(
+    value: PyTree, x: PyTree, name: str, of: str, default: float
+) -> Iterator[tuple[str, Any]]:
     """For each variable leaf in the outline x: what the prefix `value` gives it, and its name."""
     kinds = [kind for kind in jax.tree.leaves(x) if kind]
     is_leaf = jax.tree_util.all_leaves([x])
@@ -112,29 +116,29 @@ def _spread(value: PyTree, x: PyTree, name: str, default: float) -> Iterator[tup
     if vector or value is None or not kinds or jax.tree_util.all_leaves([value]):
         read = {d: (name, _read(value, d, name, default)) for d in {kind.dtype for kind in kinds}}
         for kind in kinds:
-            _check_shape(read[kind.dtype][1].shape, kind.shape, name)
+            _check_shape(read[kind.dtype][1].shape, kind.shape, name, of)
             yield read[kind.dtype]
     elif is_leaf:
         raise ValueError(
-            f"{name} is a {type(value).__name__}, but x0 has an array there: their structures "
+            f"{name} is a {type(value).__name__}, but {of} has an array there: their structures "
             "must match."
         )
     else:
-        for path, child, part in _match(value, x, name):
-            yield from _spread(child, part, name + keystr(path), default)
+        for path, child, part in _match(value, x, name, of):
+            yield from _spread(child, part, name + keystr(path), of, default)
 
 
 def _is_row(node: PyTree) -> bool:
     return isinstance(node, list | tuple)
 
 
-def _match(value: PyTree, x: PyTree, name: str) -> list[tuple[Any, PyTree, PyTree]]:
+def _match(value: PyTree, x: PyTree, name: str, of: str) -> list[tuple[Any, PyTree, PyTree]]:
     """For each child of x: a path, the child of `value` that goes with it, and itself."""
     parts, expected = _children(x)
     if isinstance(value, Mapping):
         keys = [_key(path[0]) for path, _ in parts]
         if unknown := [key for key in value if key not in keys]:
-            raise ValueError(f"{name} has the key {unknown[0]!r}, but x0 has only {keys} there.")
+            raise ValueError(f"{name} has the key {unknown[0]!r}, but {of} has only {keys} there.")
         return [
             ((jax.tree_util.DictKey(key),), value.get(key), part)
             for key, (_, part) in zip(keys, parts, strict=True)
@@ -143,7 +147,7 @@ def _match(value: PyTree, x: PyTree, name: str) -> list[tuple[Any, PyTree, PyTre
     rows = {type(value), type(x)} <= {list, tuple} and len(values) == len(parts)
     if structure != expected and not rows:
         raise ValueError(
-            f"The structure of {name}, {structure}, does not match that of x0, {expected}. "
+            f"The structure of {name}, {structure}, does not match that of {of}, {expected}. "
             "Give every entry, with None where there is nothing to say, or some in a dict."
         )
     return [(*child, part) for child, (_, part) in zip(values, parts, strict=True)]
@@ -166,10 +170,10 @@ def _read(value: Any, dtype: Any, name: str, default: float) -> Any:
     return cast(to_real_array(value, name), dtype)
 
 
-def _check_shape(shape: tuple[int, ...], wanted: tuple[int, ...], name: str) -> None:
+def _check_shape(shape: tuple[int, ...], wanted: tuple[int, ...], name: str, of: str) -> None:
     sizes = zip(shape[::-1], wanted[::-1], strict=False)
     if len(shape) > len(wanted) or any(size not in (1, full) for size, full in sizes):
         raise ValueError(
-            f"{name} has shape {shape}, which does not broadcast to the shape of x0 there, "
+            f"{name} has shape {shape}, which does not broadcast to the shape of {of} there, "
             f"{wanted}."
         )

@@ -89,6 +89,35 @@ def test_bounds_hold_at_every_evaluation_and_limits_and_observers_span_the_round
     assert_allclose(short.fun, distance(short.x, np.array([3.0, 2, -1])))
 
 
+def test_the_constraints_are_evaluated_once_with_each_value_of_the_objective():
+    calls = {"f": 0, "c": 0}
+
+    def counted(name, fun):
+        def count():
+            calls[name] += 1
+
+        return lambda x: (jax.debug.callback(count), fun(x))[1]
+
+    def count_up_to(max_evals):
+        calls.update(f=0, c=0)
+        # This row is never near its limit, so there is one round, and one set of scales after it.
+        slack = Constraint(counted("c", jnp.sum), upper=1e3)
+        valley = counted("f", lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2)
+        minimize(valley, [-1.2, 1.0], constraints=slack, max_evals=max_evals)
+        jax.effects_barrier()
+        return dict(calls)
+
+    few, more = count_up_to(15), count_up_to(25)
+    assert more["f"] - few["f"] == more["c"] - few["c"] == 10
+
+
+def test_a_long_monotone_fit_agrees_with_pooled_adjacent_violators():
+    y = np.linspace(0, 10, 2001) + 0.1 * np.random.default_rng(0).standard_normal(2001)
+    result = minimize(lambda x: jnp.sum((x - y) ** 2), y, constraints=Constraint(jnp.diff, 0))
+    assert result.success and result.nfev < 2000
+    assert_allclose(result.x, scipy.optimize.isotonic_regression(y).x, atol=1e-5)
+
+
 def test_no_limit_gives_a_success_short_of_the_answer():
     results = jax.vmap(lambda limit: hs71(max_steps=limit))(jnp.arange(80))
     assert results.success[-1] and (np.asarray(results.nit) <= np.arange(80)).all()
