@@ -126,6 +126,7 @@ def slsqp_jax(problem: Constrained) -> Callable[[], Answer]:
         n_eq_constraints=int(equal.sum()),
         n_ineq_constraints=below.size + above.size,
         bounds=jnp.stack([problem.lower, problem.upper], axis=1),
+        config=peer.SLSQPConfig(tolerance=peer.ToleranceConfig(max_steps=MAX_ITERATIONS)),
     )
 
     @jax.jit
