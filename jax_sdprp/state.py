@@ -32,7 +32,7 @@ class Progress(NamedTuple):
 
     f: Array  # f when it last fell by more than rounding
     optimality: Array  # and the optimality when it last fell clearly
-    idle: Array  # iterations since either did; long steps count for less
+    idle: Array  # iterations, and futile trials, since either did; long steps count for less
     failures: Array  # line searches that have failed in a row
     horizon: Array  # an unbounded variable beyond this size is taken to be diverging
 

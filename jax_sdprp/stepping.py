@@ -71,7 +71,8 @@ def step(
         raise TypeError(f"state must come from init or step, but it is a {type(state).__name__}.")
     state = jax.tree.map(own, state)
     version = known(state.version)
-    if version is not None and (version != FORMAT).any():
+    # The leaves of format 3 fit this structure only where format 4 added none.
+    if version is not None and ((version != FORMAT) & (version != 3)).any():
         raise ValueError(
             f"state has format version {version}, but this release's is {FORMAT}. Open an older "
             "file with load_state."

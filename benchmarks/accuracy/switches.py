@@ -34,6 +34,8 @@ SAFEGUARDS = {
     "Check of a long solve": ("stopping.rule.after_pass", "may_be_crawling", "False"),
     "Check when idle": ("stopping.rule._suspects_rounding", "has_idled", "False"),
     "Check when settled": ("stopping.rule._suspects_rounding", "just_settled", "False"),
+    "Futile trials": ("stopping.stalling.update", "futile", "False"),
+    "Tiny by underflow": ("stopping.settling._is_tiny", "underflows", "False"),
     "Long steps as progress": ("stopping.stalling.update", "excused", "False"),
     "Noise from six scales": ("stopping.noise.take_in", "persistent", "0"),
     "Noise from near probes": (
@@ -48,7 +50,7 @@ SAFEGUARDS = {
     "Probes lost to rounding": ("stopping.descent.take_in", "lost_to_rounding", "0"),
     "Probes corrected for bounds": ("stopping.descent.propose", "excess", "0"),
     "Freezing": ("stopping.precision.verdict", "freeze", "False"),
-    "Widening": ("stopping.precision.verdict", "widening", "0"),
+    "Widening": ("stopping.precision.verdict", "widened", "noise"),
     "Second check near zero": ("stopping.precision.verdict", "check_again", "False"),
     "Saddle check": ("stopping.saddle.is_due", "in_doubt", "False"),
     "Following the saddle probe": ("methods.projected.Projected.next_direction", "follow", "False"),

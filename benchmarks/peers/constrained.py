@@ -70,9 +70,12 @@ def _scipy(method: str, options: dict[str, Any], *inputs: Any) -> tuple[np.ndarr
         rows = scipy.optimize.LinearConstraint(jacobian.tocsr(), rows.lb, rows.ub)
     bounds = scipy.optimize.Bounds(problem.lower, problem.upper)
     options = options | {"maxiter": MAX_ITERATIONS}
-    result = scipy.optimize.minimize(
-        fun, x0, method=method, jac=True, bounds=bounds, constraints=rows, options=options
-    )
+    try:
+        result = scipy.optimize.minimize(
+            fun, x0, method=method, jac=True, bounds=bounds, constraints=rows, options=options
+        )
+    except ValueError:  # trust-constr leaves the box, and raises this if it meets a NaN there
+        return x0, False
     return result.x, bool(result.success)
 
 

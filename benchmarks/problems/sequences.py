@@ -10,7 +10,7 @@ import scipy.optimize
 
 
 class Sequence(NamedTuple):
-    """Each problem minimises `objective(x, data)`, a convex function, in one box."""
+    """Each problem minimises `objective(x, data)` in one box."""
 
     name: str
     objective: Callable[[jax.Array, Any], jax.Array]
@@ -51,6 +51,35 @@ def controller(goal: float = 5.0, limit: float = 1.0, dt: float = 0.2) -> Sequen
     return Sequence(
         "Controller", objective, np.zeros(12), -limit, limit, start, following, exact, 80
     )
+
+
+def pendulum(angle: float = 0.3, limit: float = 8.0, dt: float = 0.05, steps: int = 20) -> Sequence:
+    """Torques that balance an inverted pendulum, which comes to rest upright, with no torque."""
+
+    def move(now: Any, torque: Any) -> jax.Array:
+        speed = now[1] + dt * (9.8 * jnp.sin(now[0]) + torque)
+        return jnp.stack([now[0] + dt * speed, speed])
+
+    def misses(torques: jax.Array, state: jax.Array) -> jax.Array:
+        path = jax.lax.scan(lambda now, torque: (move(now, torque),) * 2, state, torques)[1]
+        return jnp.concatenate([3 * path[:, 0], 0.3 * path[:, 1], 0.1 * torques])
+
+    both = jax.jit(misses), jax.jit(jax.jacfwd(misses))
+
+    def exact(state: np.ndarray) -> np.ndarray:
+        options = {"bounds": (-limit, limit), "xtol": 1e-14, "ftol": 1e-14, "gtol": None}
+        with jax.enable_x64(True):
+            return scipy.optimize.least_squares(both[0], x0, both[1], args=(state,), **options).x
+
+    def following(state: np.ndarray, torques: np.ndarray) -> np.ndarray:
+        with jax.enable_x64(True):
+            return np.asarray(move(state, torques[0]))
+
+    def objective(torques: jax.Array, state: jax.Array) -> jax.Array:
+        return jnp.sum(misses(torques, state) ** 2)
+
+    x0, start = np.zeros(steps), np.array([angle, 0.0])
+    return Sequence("Pendulum", objective, x0, -limit, limit, start, following, exact, 120)
 
 
 def regularisation_path() -> Sequence:

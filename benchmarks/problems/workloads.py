@@ -87,10 +87,10 @@ def l1_logistic() -> Problem:
     return _problem("L1 logistic", objective, np.zeros(2 * count))
 
 
-def sparse_nnls(size: int = 20_000) -> Problem:
-    """A random sparse matrix whose columns' scales span a factor of a thousand."""
-    rng, rows = np.random.default_rng(2), 2 * size
-    scales = 10 ** rng.uniform(-1.5, 1.5, size)
+def sparse_nnls(size: int = 20_000, seed: int = 2, lognormal: bool = False) -> Problem:
+    """A random sparse matrix. Its columns' scales span a factor of a thousand, or are lognormal."""
+    rng, rows = np.random.default_rng(seed), 2 * size
+    scales = rng.lognormal(0, 1.5, size) if lognormal else 10 ** rng.uniform(-1.5, 1.5, size)
     columns = np.repeat(np.arange(size), 10)
     entries = rng.standard_normal(columns.size) * scales[columns]
     matrix = scipy.sparse.csr_array((entries, (rng.integers(rows, size=columns.size), columns)))

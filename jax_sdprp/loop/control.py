@@ -13,6 +13,7 @@ from jax import Array
 
 from jax_sdprp import form
 from jax_sdprp.box import Point
+from jax_sdprp.compiling import kernel
 from jax_sdprp.compiling.bundle import Bundle
 from jax_sdprp.sharding import vary_like
 from jax_sdprp.state import State
@@ -41,9 +42,16 @@ def accept_or_reject(
 
 
 def pass_unless(
-    skip: Array, take_pass: Callable[[State, Point], State], state: State, new: Point
+    skip: Array | None, take_pass: Callable[[State, Point], State], state: State, new: Point
 ) -> State:
-    """`take_pass(state, new)`, or the state as it is."""
+    """`take_pass(state, new)`, or the state as it is. With None it is never skipped."""
+    if kernel.is_automatic(state.x):
+        # As a loop the pass is one kernel, even if the objective keeps the whole from being one.
+        # XLA would unroll a loop that it could see is always taken.
+        taken = state.nfev > 0 if skip is None else ~skip
+        return run_if(taken, lambda state: (take_pass(state, new),), state)[0]
+    if skip is None:
+        return take_pass(state, new)
     if not form.is_accelerated():
         return _branch(skip, lambda state: state, lambda state: take_pass(state, new), state)
     # A restart at an infinite value is rejected, which changes only scalars. Those go back.

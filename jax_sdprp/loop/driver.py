@@ -119,7 +119,5 @@ def take_in(
 
 
 def _pass(problem: Problem, state: State, new: Point, probing: Array | None) -> State:
-    if probing is None:
-        return core.take_pass(problem, state, new).bare()
     take_pass = functools.partial(core.take_pass, problem)
     return control.pass_unless(probing, take_pass, state, new).bare()

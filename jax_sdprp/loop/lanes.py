@@ -41,7 +41,7 @@ class _Running(NamedTuple):
 
 def solve_all(queue: Queue, plan: Lanes) -> Result:
     """Inside a trace."""
-    # As one kernel, vmap already takes the problems one after another.
+    # vmap already takes small problems one after another.
     if plan.lanes == plan.problems or _is_small(queue):
         return queue.map(driver.solve, queue.inputs)
     return _rounds(_blank(queue, plan), queue, plan, 0, driver.NEVER)[0].results
@@ -63,7 +63,7 @@ def solve_directly(queue: Queue, size: int, plan: Lanes) -> Result:
 
 
 def _is_small(queue: Queue) -> bool:
-    return kernel.fits(driver.whole, *queue.one(queue.select(lambda a: a[0])))
+    return kernel.is_small(driver.whole, *queue.one(queue.select(lambda a: a[0])))
 
 
 def _begin(problem: Problem, start: Start) -> tuple[State, Result]:

@@ -93,3 +93,4 @@ class Move(NamedTuple):
     first_step: Array  # the length of the step after a restart, relative to the variables' sizes
     biggs: Array  # the curvature at the end of the step, over its mean along it
     eps: float
+    box: Box

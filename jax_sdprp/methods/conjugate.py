@@ -25,7 +25,7 @@ class _Scales(NamedTuple):
 class Conjugate:
     scaling: DiagonalScaling | Preconditioner
 
-    def wolfe(self, eps: float) -> Wolfe:
+    def wolfe(self, scales: _Scales, eps: float) -> Wolfe:
         return Wolfe(downhill=0.2, uphill=0.2)  # conjugacy needs a close search
 
     def init(self, x: Vector, dtype: Any) -> _Scales:

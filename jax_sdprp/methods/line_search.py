@@ -38,7 +38,7 @@ MAX_BIGGS = 10.0  # the most that values of f may change the curvature that the 
 class Wolfe(NamedTuple):
     """c₂ of the curvature condition: how steep the path may still be, beside its first slope."""
 
-    downhill: float
+    downhill: Array | float
     uphill: float | None  # None for the weak condition
 
 

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_sdprp.methods import ring
+from jax_sdprp.methods import in_box, ring
 from jax_sdprp.methods.base import Move, is_coarse
 from jax_sdprp.methods.line_search import Wolfe
 from jax_sdprp.methods.scaling import Diagonal, DiagonalScaling, Pair, Preconditioner
@@ -30,6 +30,7 @@ class _Memory(NamedTuple):
     w: Array
     age: Array  # pairs since the last restart
     diagonal: Diagonal
+    model: in_box.Model | None  # for a small problem
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,13 +38,18 @@ class LimitedMemory:
     pairs: int
     scaling: DiagonalScaling | Preconditioner
 
-    def wolfe(self, eps: float) -> Wolfe:
+    def wolfe(self, memory: _Memory, eps: float) -> Wolfe:
         """The first trial is mostly accepted. In float64, the usual 0.9 strands more fits."""
-        return Wolfe(downhill=0.9 if is_coarse(eps) else 0.7, uphill=None)
+        downhill: Any = 0.9 if is_coarse(eps) else 0.7
+        if in_box.applies(memory.model):  # a step that ends on a bound need not level out
+            downhill = jnp.where(memory.model.blocked, jnp.inf, downhill)
+        return Wolfe(downhill, uphill=None)
 
     def init(self, x: Vector, dtype: Any) -> _Memory:
         empty, w = ring.empty(x, self.pairs), jnp.zeros((self.pairs, self.pairs), dtype)
-        return _Memory(empty, empty, w, jnp.zeros((), jnp.int32), Diagonal.blank(x, dtype))
+        return _Memory(
+            empty, empty, w, jnp.zeros((), jnp.int32), Diagonal.blank(x, dtype), in_box.init(x)
+        )
 
     def direction(self, memory: _Memory, move: Move) -> tuple[Vector, _Memory]:
         step, free, dtype, pair = move.step, move.step.free, memory.w.dtype, Pair.of(move)
@@ -67,7 +73,10 @@ class LimitedMemory:
                 max_norm(step.size.where(step.size > 0, move.typical_size), dtype) * diagonal.factor
             )
             first = r * divide(length, max_norm(r, dtype))
-        return -d.where(age > 0, first), _Memory(all_s, all_y, w, age, diagonal)
+        d, model = -d.where(age > 0, first), memory.model
+        if in_box.applies(model) and isinstance(self.scaling, DiagonalScaling):
+            d, model = in_box.direction(model, move, h0, all_s, age, d)
+        return d, _Memory(all_s, all_y, w, age, diagonal, model)
 
 
 def _with_pair(w: Array, s_y: Array, slot: Array) -> Array:

@@ -112,7 +112,8 @@ class Projected:
         return True
 
     def accepts(self, line: Line, f: Array, trial: Trial) -> tuple[Array, Verdict]:
-        search, wolfe = line.method_state.search, self.formula.wolfe(self.eps)
+        search, formula = line.method_state
+        wolfe = self.formula.wolfe(formula, self.eps)
         return line_search.accepts(search, line.step_size, f, trial, wolfe, self.eps)
 
     def next_step_size(
@@ -133,7 +134,7 @@ class Projected:
         begun = jnp.isfinite(search.rounding.first)
         first_step = jnp.where(begun, RESTART_STEP, jnp.full_like(trial.f, FIRST_STEP))
         biggs = line_search.biggs_factor(trial, verdict)
-        move = Move(step, line, box.typical_size(), first_step, biggs, self.eps)
+        move = Move(step, line, box.typical_size(), first_step, biggs, self.eps, box)
         d, formula = self.formula.direction(formula, move)
 
         # A restart away from x is at the saddle check's probe. If that slopes down, follow it.

@@ -59,6 +59,11 @@ def combine(ring: Vector, weights: Array) -> Vector:
     return ring.map(leaf_sum, weights)
 
 
+def outer(weights: Array, v: Vector) -> Vector:
+    """The ring of v times each weight."""
+    return v.map(lambda leaf, weights: _column(weights, leaf[None]) * leaf[None], weights)
+
+
 def store(ring: Vector, v: Vector, slot: Array) -> Vector:
     def leaf_store(rows: Array, leaf: Array) -> Array:
         if leaf.size > SMALL_LEAF:

@@ -23,7 +23,7 @@ from jax_sdprp.vector import Vector, reduce, select
 
 MAX_ROUNDS = 128  # retries in which f does not fall, before a stall is final
 STUCK_ROUNDS = 8  # the retry of a solve that was stuck counts as this many
-WIDENING = 3.0  # by the last retry, the margin over the noise has grown by this many times itself
+WIDENING = 4.0  # of the margin over the noise, after a retry in which f did not fall
 
 
 def verdict(
@@ -38,9 +38,9 @@ def verdict(
         descends &= ~met | (-reading.start_slope > least_gain)
 
     # No two checks measure quite the same noise, and among many variables some always seem just
-    # above it. So the margin is doubled for a frozen variable, and widens as retries fail.
-    widening = WIDENING * record.rounds.astype(state.f.dtype) / MAX_ROUNDS
-    allowed = (noise * (1 + widening) + noise.where(record.frozen)) * MARGIN
+    # above it. So the margin widens once a retry has failed, and more for a frozen variable.
+    widened = (noise * WIDENING).where(record.rounds > 0, noise)
+    allowed = (widened + noise.where(record.frozen)) * MARGIN
     residual, room, size = box.residual(x, g), box.room(x, -g), probe_size(state)
     noisy = (residual > 0) & ((abs(g) <= allowed) | (room <= x.ulp() * NEAR_ULPS))
     near_zero = ~noisy & (residual > 0) & (size < box.typical_size() * LEAST_SHARE)

@@ -60,7 +60,8 @@ def _is_tiny(trial: Trial, f: Array, eps: float) -> Array:
     # explains, rounding has the upper hand, and the step need only be tiny beside a typical size.
     change, slopes = trial.f - f, (trial.start_slope, trial.end_slope)
     unexplained = (change > jnp.maximum(*slopes) + slack) | (change < jnp.minimum(*slopes) - slack)
-    return tiny | (unexplained & (trial.typical_step <= most))
+    underflows = (trial.start_slope == 0) & (trial.end_slope == 0)  # so it has, if the slopes do
+    return tiny | ((unexplained | underflows) & (trial.typical_step <= most))
 
 
 def _is_slow(measures: Measures, fall: Array, nit: Array, eps: float) -> Array:

@@ -74,7 +74,7 @@ def load_state(file: File, template: PyTree) -> PyTree:
 
     Args:
         file: A path, or an open binary file. An older format is migrated: the solve goes on from
-            the same x, counters, box and limits, and its method starts anew.
+            the same x, counters, box and limits. From formats 1 and 2 its method starts anew.
         template: What `init` returns for the same problem and options. It gives the structure and
             the devices, and none of the values.
     """
@@ -103,8 +103,10 @@ def _load(reader: Reader, like: Any) -> Any:
     if not isinstance(like, UserState):
         return reader.tree(like, "")
     version = _check_format(reader.take(".version"))
-    if version < FORMAT:
+    if version < 3:
         solver = older.read(reader, like.solver, version)
+    elif version == 3:
+        solver = older.read_third(reader, like.solver)
     else:
         solver = reader.tree(like.solver, ".solver")
     packing = like.packing if version == 1 else reader.tree(like.packing, ".packing")

@@ -1,6 +1,7 @@
-"""Reading formats 1 and 2. The solve keeps its place, and its method starts anew.
+"""Reading older formats. Format 3 lacks only the pairs of `methods/in_box.py`.
 
-A file of `save_state` has the names of format 3. One of `np.savez` has these leaves, in order:
+From formats 1 and 2 the solve keeps its place, and its method starts anew. Such a file of
+`save_state` has today's names. One of `np.savez` has these leaves, in order:
 
 1. the version, x, f, the gradient, aux and the optimality;
 2. the direction, the step size, the free mask and the method's own arrays;
@@ -20,7 +21,7 @@ from jax.tree_util import keystr
 
 from jax_sdprp.compiling import cache
 from jax_sdprp.loop import core
-from jax_sdprp.methods import choice_of
+from jax_sdprp.methods import choice_of, in_box
 from jax_sdprp.problem.inputs import Problem, Start
 from jax_sdprp.problem.objective import Objective
 from jax_sdprp.problem.packing import Packing, plan
@@ -31,8 +32,21 @@ from jax_sdprp.vector import Vector
 COUNTERS = "status", "nit", "nfev", "njev"
 
 
+def read_third(reader: Reader, like: State) -> State:
+    """The state that follows a version of 3."""
+
+    def is_model(node: Any) -> bool:
+        return isinstance(node, in_box.Model)
+
+    def blank(old: Any, read: Any) -> Any:
+        return in_box.cleared(old) if is_model(old) else read
+
+    without = jax.tree.map(lambda node: None if is_model(node) else node, like, is_leaf=is_model)
+    return jax.tree.map(blank, like, reader.tree(without, ".solver"), is_leaf=is_model)
+
+
 def read(reader: Reader, like: State, version: int) -> State:
-    """The state that follows its version."""
+    """The state that follows a version of 1 or 2."""
     packing = _unpacked(reader.part.packing) if version == 1 else _as_packed_then(reader)
     width, prefix = len(packing.plan.groups), f"{reader.name}.solver."  # arrays in a vector
     vectors: list[Vector] = []  # as they were packed; the first is x

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jax_sdprp import SDPRP, minimize
+from jax_sdprp.compiling import older_jax
 
 MATRIX = np.random.default_rng(0).standard_normal((64, 63)) / 64
 LARGE = np.resize(MATRIX, (500, 63))
@@ -38,15 +39,28 @@ def structural(v):
     return jnp.concatenate(parts) * jax.lax.cond(v[0] > 0, jnp.sin, jnp.cos, carried)
 
 
+def solve_in_a_loop(v):
+    def body(state, _):
+        return jnp.linalg.solve(2 * jnp.eye(3) + jnp.outer(v, v), state), None
+
+    return jax.lax.scan(body, v, length=2)[0]
+
+
+# Whether each runs lane after lane. Older JAX needs the whole solve to be one kernel for that.
+NEWER = not older_jax.IS_NEEDED
 PARTS = {
     "elementwise": (elementwise, True),
     "structural": (structural, True),
     "matrix by vector": (lambda v: MATRIX @ jnp.resize(v, 63) @ MATRIX, True),
     "vector by vector": (lambda v: v @ v, True),
     "the longest sum": (lambda v: jnp.exp(v[0] * np.linspace(0, 1, 4095)) / 4095, True),
-    "a longer sum": (lambda v: jnp.exp(v[0] * np.linspace(0, 1, 4096)) / 4096, False),
-    "matrix by matrix": (lambda v: (MATRIX * v[0])[:8].T @ (MATRIX * v[1])[:8], False),
-    "sort": (jnp.sort, False),
+    "a longer sum": (lambda v: jnp.exp(v[0] * np.linspace(0, 1, 4096)) / 4096, NEWER),
+    "the largest array": (lambda v: jnp.exp(v[0] * np.linspace(0, 1, 32767)) / 32767, NEWER),
+    "a larger array": (lambda v: jnp.exp(v[0] * np.linspace(0, 1, 32768)) / 32768, False),
+    "interpolation": (lambda v: jnp.interp(np.linspace(0, 2, 9), np.arange(3.0), v) ** 2, True),
+    "a random draw": (lambda v: v * jax.random.uniform(jax.random.key(0), (3,)), NEWER),
+    "matrix by matrix": (lambda v: (MATRIX * v[0])[:8].T @ (MATRIX * v[1])[:8], NEWER),
+    "sort": (jnp.sort, NEWER),
     "scatter": (
         lambda v: v[np.array([0, 2, 2])] * v.at[np.array([1, 7])].set(v[:2] ** 2, mode="drop"),
         True,
@@ -55,14 +69,15 @@ PARTS = {
     "a scatter in a jit": (lambda v: jnp.take(v, np.array([0, 2, 2])) ** 2, True),
     "a scatter in a loop": (
         lambda v: jax.lax.scan(lambda c, _: (c[np.array([1, 0, 0])] * v, None), v, length=2)[0],
-        False,
+        NEWER,
     ),
     "a large matrix": (lambda v: LARGE @ jnp.resize(v, 63), True),
     "slices of a large matrix": (
         lambda v: jnp.asarray(LARGE)[1:][jnp.argmax(v) * 0 + 1] * v[0],
         True,
     ),
-    "factorisation": (lambda v: jnp.linalg.solve(jnp.eye(3) + jnp.outer(v, v), v), False),
+    "factorisation": (lambda v: jnp.linalg.solve(jnp.eye(3) + jnp.outer(v, v), v), NEWER),
+    "a factorisation in a loop": (solve_in_a_loop, False),
 }
 
 

@@ -208,16 +208,29 @@ def test_an_infeasible_problem_says_so_and_names_its_worst_constraint(precision)
     assert "constraints[2], by 5" in results[1].message
 
 
+def test_random_conflicts_are_called_infeasible_and_nothing_else_is(precision):
+    def solve(total, radius, x0):
+        constraints = [Constraint(jnp.sum, total, total), Constraint(lambda x: x @ x, upper=radius)]
+        return minimize(lambda x: x[0] - 2 * x[1], x0, lower=-1, upper=1, constraints=constraints)
+
+    rng = np.random.default_rng(0)
+    data = rng.uniform(-3, 3, 300), rng.uniform(-1, 2, 300), rng.uniform(-1, 1, (300, 2))
+    feasible = (abs(data[0]) <= 2) & (data[0] ** 2 / 2 <= data[1])
+    results = jax.vmap(solve)(*map(precision, data))
+    assert_array_equal(results.success, feasible)
+    assert np.mean(results.status[~feasible] == Status.INFEASIBLE) > 0.95  # float32 may stall
+
+
 def test_a_weak_penalty_is_taken_back_and_a_truly_unbounded_problem_is_not():
     def solve(weight):
         def fun(x):
-            return -(x[0] ** 3) - weight * x[1]
+            return -(x[0] ** 3) - x[0] - weight * x[1]
 
         return minimize(fun, [0.5, 1.0], constraints=Constraint(lambda x: x[0], -2, 2))
 
     results = jax.vmap(solve)(np.array([0.0, 1.0]))
     assert_array_equal(results.status, [Status.CONVERGED, Status.UNBOUNDED])
-    assert_allclose([results.x[0, 0], results.multipliers[0][0]], [2, 12], rtol=1e-6)
+    assert_allclose([results.x[0, 0], results.multipliers[0][0]], [2, 13], rtol=1e-6)
 
 
 @pytest.mark.parametrize("start", [0.0, 1e6])

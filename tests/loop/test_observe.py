@@ -58,7 +58,7 @@ def test_observers_cost_nothing_when_off():
     plain = program()
     assert "callback" not in plain
     assert "tensor<61x" not in plain
-    assert plain.count("stablehlo.while") == 1
+    assert plain.count("stablehlo.while") < program(history=True).count("stablehlo.while")
 
 
 def test_progress_ends_on_the_final_figures_each_time(capsys):

@@ -37,6 +37,11 @@ def stiff(x):
     return 1e9 * (x[0] - 1 - 3e-8) ** 2 + 100 * (x[2] - x[1] ** 2) ** 2 + (1 - x[1]) ** 2
 
 
+def chain(x):
+    """Enough variables for the pairs that format 4 added."""
+    return jnp.sum(jnp.cosh(x - 1)) + 3 * jnp.sum(jnp.diff(x) ** 2)
+
+
 class Solve(NamedTuple):
     """A solve by `init` and `step`."""
 
@@ -105,6 +110,13 @@ SOLVES = {
         answer=((1, 2, 2.5), (1, 2, 3)),
     ),
     "optax": Optax(),
+    "twelve": Solve(fun=chain, x0=np.linspace(-2, 3, 12), upper=0.5, answer=np.full(12, 0.5)),
+    "twelves": Batch(
+        fun=chain,
+        x0=np.linspace([-2, 3], [3, -1], 12).T,
+        upper=np.array([0.5, 9.0]),
+        answer=np.array([[0.5] * 12, [1.0] * 12]),
+    ),
     "frozen": Solve(fun=stiff, x0=np.float32([0, -1.2, 1]), upper=9.0, answer=(1, 1, 1), x64=False),
 }
 
@@ -135,15 +147,18 @@ def written(write, *what):
 
 
 def assert_same_arrays(file, expected_file):
+    """But for the version, and what format 4 added."""
     with np.load(file) as found, np.load(expected_file) as expected:
-        assert sorted(found) == sorted(expected)
+        assert {name for name in found if ".model." not in name} == set(expected)
         for name, array in expected.items():
-            assert_array_equal(found[name], array, err_msg=name, strict=True)
+            is_version = name.endswith(("version", "format"))
+            assert_array_equal(found[name], array + 1 if is_version else array, name, strict=True)
 
 
 @pytest.fixture(
     params=[
-        name if name == "default" else pytest.param(name, marks=pytest.mark.slow) for name in SOLVES
+        name if name in ("default", "twelve") else pytest.param(name, marks=pytest.mark.slow)
+        for name in SOLVES
     ]
 )
 def name(request):
@@ -159,10 +174,17 @@ def state(name, request):
     return load_state(FOLDER / f"{name}{request.param}.npz", template)
 
 
-def test_it_loads_whole_and_is_saved_again_as_it_was(name, state):
+def test_it_loads_whole_and_is_saved_again_whole(name, state):
     assert figures(SOLVES[name].result(state)) == RECORDS[name]["saved"]
     assert_same_arrays(written(save_state, state), FOLDER / f"{name}.npz")
-    assert_same_arrays(written(np.savez, *jax.tree.leaves(state)), FOLDER / f"{name}_leaves.npz")
+
+
+def test_leaves_that_format_4_did_not_add_to_still_step_without_load_state():
+    solve = SOLVES["default"]
+    with np.load(FOLDER / "default_leaves.npz") as file:
+        leaves = [jnp.asarray(file[f"arr_{i}"]) for i in range(len(file))]
+    structure = jax.tree.structure(solve.start(arrays(solve.x0), arrays(solve.upper)))
+    assert_allclose(finish(solve, jax.tree.unflatten(structure, leaves)).x, solve.answer, atol=1e-4)
 
 
 def test_it_resumes_to_the_answer_at_about_the_recorded_cost(name, state):
