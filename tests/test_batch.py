@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from benchmarks.problems.batches import in_lockstep
 from benchmarks.problems.random_qps import known_qp, stack
 from jax_sdprp import SDPRP, PaperSDPRP, Status, minimize, minimize_batch
 from jax_sdprp.compiling import cores
@@ -48,7 +49,8 @@ def test_gives_the_results_of_vmap(method, lanes):
 
 @pytest.mark.slow
 def test_shared_and_per_problem_inputs_in_lockstep(precision):
-    def fun(x, targets, weights, scale, name):  # the sort keeps the lanes in lockstep
+    @in_lockstep
+    def fun(x, targets, weights, scale, name):
         return scale * jnp.sum(jnp.sort(weights) * (x[name] - targets) ** 2) * 1e4
 
     targets = np.random.default_rng(0).standard_normal((3, 20)).astype(precision)
@@ -93,9 +95,8 @@ def test_derivatives_reach_args_closures_and_bounds():
 def test_working_memory_follows_the_lanes():
     def working(size, lanes):
         def solve(x0):
-            return minimize_batch(
-                lambda x: jnp.sum(x**4 - x) + jnp.sort(x[:2])[0], x0, lanes=lanes, tol=1e-5
-            )  # in lockstep
+            fun = in_lockstep(lambda x: jnp.sum(x**4 - x))
+            return minimize_batch(fun, x0, lanes=lanes, tol=1e-5)
 
         program = jax.jit(solve).lower(np.ones((size, 500))).compile()
         return program.memory_analysis().temp_size_in_bytes

@@ -53,6 +53,7 @@ def main() -> None:
     chosen = [
         sequences.controller(),
         sequences.controller(limit=np.inf)._replace(name="Controller, no bounds"),
+        sequences.pendulum(),
         sequences.regularisation_path(),
         sequences.augmented_lagrangian(),
     ]

@@ -1,7 +1,7 @@
 """Batches of small problems, drawn from a seeded generator."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,19 @@ class Batch(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     data: tuple[np.ndarray, ...]
+
+
+def in_lockstep(objective: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    """The same values, but vmap runs it as on an accelerator: it has a factorisation in a loop."""
+
+    def factorise(one: jax.Array, _: None) -> tuple[jax.Array, None]:
+        return jnp.linalg.cholesky(one), None
+
+    def wrapped(*args: Any) -> jax.Array:
+        value = objective(*args)
+        return value * jax.lax.scan(factorise, jnp.eye(1, dtype=value.dtype), length=2)[0][0, 0]
+
+    return wrapped
 
 
 def nnls(size: int) -> Batch:
@@ -57,8 +70,7 @@ def exponentials(size: int) -> Batch:
 def valleys(size: int, uneven: bool, form: str) -> Batch:
     """Chained valleys. If `uneven`, one in a hundred is so steep that it takes far longer.
 
-    Neighbours are picked by a "slice" or an "index" array. A "sort" rules out the single CPU
-    kernel, so that vmap runs in lockstep as it does on an accelerator.
+    Neighbours are picked by a "slice" or an "index" array. The form "lockstep" has a slice.
     """
     rng = np.random.default_rng(3)
     steepness = np.where(uneven & (rng.permutation(size) < size // 100), 2e5, 0.5)
@@ -66,8 +78,9 @@ def valleys(size: int, uneven: bool, form: str) -> Batch:
 
     def objective(x: jax.Array, steepness: jax.Array) -> jax.Array:
         terms = steepness * (x[following] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2
-        return jnp.sum(terms) + (jnp.sort(jnp.stack([steepness, 1.0]))[0] if form == "sort" else 0)
+        return jnp.sum(terms)
 
     x0 = rng.uniform(-0.2, 0.2, (size, 10))
-    name = f"{'Uneven' if uneven else 'Even'}, by {form}"
-    return Batch(name, objective, x0, np.full(10, -2.0), np.full(10, 2.0), (steepness,))
+    name = f"{'Uneven' if uneven else 'Even'}, {form}"
+    fun = in_lockstep(objective) if form == "lockstep" else objective
+    return Batch(name, fun, x0, np.full(10, -2.0), np.full(10, 2.0), (steepness,))

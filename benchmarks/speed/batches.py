@@ -1,4 +1,4 @@
-"""Batches: minimize_batch beside a SciPy loop, and beside vmap."""
+"""Batches: minimize_batch beside a SciPy loop and beside vmap, and vmap on ordinary objectives."""
 
 import argparse
 import functools
@@ -11,7 +11,8 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.peers.solvers import TOL, best_time, jaxopt_run, lbfgsb, optimality
 from benchmarks.problems import batches as batch_problems
-from benchmarks.problems.batches import Batch
+from benchmarks.problems import ordinary
+from benchmarks.problems.batches import Batch, in_lockstep
 from benchmarks.report import geometric_mean, machine, table
 from jax_sdprp import minimize, minimize_batch
 
@@ -29,14 +30,18 @@ def ours(batch: Batch, way: str) -> tuple[float, float, Any]:
     def program(solver: Callable[..., Any], x0: jax.Array, *data: jax.Array) -> Any:
         return solver(batch.objective, x0, lower=batch.lower, upper=batch.upper, args=data)
 
-    mapped = jax.jit(jax.vmap(functools.partial(program, minimize)))
-    solve = mapped if way == "vmap" else functools.partial(program, minimize_batch)
+    one = functools.partial(program, minimize)
+    solve = {
+        "vmap": jax.jit(jax.vmap(one)),
+        "map": jax.jit(lambda *arrays: jax.lax.map(lambda own: one(*own), arrays)),
+        "batch": functools.partial(program, minimize_batch),
+    }[way]
     arrays = jax.device_put((batch.x0, *batch.data))
 
     def call() -> Any:
         return jax.block_until_ready(solve(*arrays))
 
-    return best_time(call, 0)[0], *best_time(call, 2.0)
+    return best_time(call, 0)[0], *best_time(call, 1.0)
 
 
 def scipy_loop(batch: Batch) -> tuple[float, np.ndarray]:
@@ -73,7 +78,7 @@ def against_peers(size: int, with_jaxopt: bool) -> str:
 
 def against_vmap(size: int) -> str:
     rows = []
-    for uneven, form in [(True, "slice"), (True, "index"), (True, "sort"), (False, "sort")]:
+    for uneven, form in [(True, "slice"), (True, "index"), (True, "lockstep"), (False, "lockstep")]:
         batch = batch_problems.valleys(size, uneven, form)
         (_, slow, mapped), (_, fast, queued) = ours(batch, "vmap"), ours(batch, "batch")
         counts = solved(batch, mapped.x), solved(batch, queued.x)
@@ -92,16 +97,38 @@ def against_vmap(size: int) -> str:
     return table([*header, "Solved by vmap", "By minimize_batch"], rows)
 
 
+def on_ordinary_objectives(size: int) -> str:
+    """Whether vmap makes the better choice between lockstep and one lane after another."""
+    rows = []
+    for batch in ordinary.batches(size):
+        lockstep = batch._replace(objective=in_lockstep(batch.objective))
+        (_, chosen, result), *others = (
+            ours(batch, "vmap"),
+            ours(lockstep, "vmap"),
+            ours(batch, "map"),
+        )
+        times = [1e6 * seconds / size for seconds in (chosen, *(other[1] for other in others))]
+        counts = int(result.success.sum()), float(result.nfev.max() / np.median(result.nfev))
+        rows.append([batch.name, *counts, *times, times[0] / min(times[1:])])
+        jax.clear_caches()
+    header = [f"{size} of", "Successes", "Hardest ÷ median", "vmap, µs each", "In lockstep"]
+    return table([*header, "In turn", "vmap ÷ the better"], rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed.batches", description=__doc__)
     parser.add_argument("--size", type=int, default=1024, help="problems in each batch")
     parser.add_argument("--jaxopt", action="store_true", help="time it too, which takes minutes")
+    parts = ["peers", "valleys", "ordinary"]
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     options = parser.parse_args()
     size = options.size
     if size < 100:
         parser.error("--size must be at least 100, so that one problem in a hundred is hard")
     jax.config.update("jax_enable_x64", True)
-    print(machine(), against_peers(size, options.jaxopt), against_vmap(size), sep="\n\n")
+    peers = functools.partial(against_peers, with_jaxopt=options.jaxopt)
+    tables = dict(zip(parts, [peers, against_vmap, on_ordinary_objectives], strict=True))
+    print(machine(), *(tables[part](size) for part in options.parts), sep="\n\n")
 
 
 if __name__ == "__main__":

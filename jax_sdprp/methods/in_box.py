@@ -28,7 +28,7 @@ from jax_sdprp.methods.scaling import Operator, Pair
 from jax_sdprp.sharding import on_one_device
 from jax_sdprp.vector import Vector, divide, every
 
-SIZES = range(8, 46)  # beyond these, one CPU kernel could not hold the pairs
+SIZES = range(8, 46)  # with fewer it gains too little; with more, one kernel cannot hold the pairs
 CHANGES = 4  # once round the ring, which is two events. After one, the active set has often settled
 OVERSHOOT_ULPS = 4  # of a step to a bound, so that rounding does not leave it just short
 

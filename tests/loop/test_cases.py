@@ -267,7 +267,7 @@ def test_traced_bounds_inside_scan(method):
 
 
 @both_methods
-@pytest.mark.parametrize("samples", [20, 5000], ids=["in turn", "lockstep"])
+@pytest.mark.parametrize("samples", [20, 33_000], ids=["in turn", "lockstep"])
 @pytest.mark.slow
 @pytest.mark.core
 def test_one_bad_lane_leaves_the_others_alone(method, samples, capfd):

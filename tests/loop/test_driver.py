@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from benchmarks.problems.batches import in_lockstep
 from jax_sdprp import SDPRP, PaperSDPRP, Status, init, minimize, minimize_batch, optax_sdprp, step
 from jax_sdprp.loop import chunks, direct
 from tests.support import rosenbrock
@@ -33,9 +34,7 @@ ENTRIES = {
     "tol": lambda x: minimize(marked, x, method=METHOD, tol=1e-5),
     "history": lambda x: minimize(marked, x, method=METHOD, history=True),
     "vmap": lambda x: jax.vmap(lambda x: minimize(marked, x, method=METHOD))(x),
-    "lanes": lambda x: minimize_batch(
-        lambda x: marked(jnp.sort(x)), x[:, None], method=METHOD, lanes=1
-    ),
+    "lanes": lambda x: minimize_batch(in_lockstep(marked), x[:, None], method=METHOD, lanes=1),
     "init": lambda x: init(marked, x, method=METHOD),
     "optax": one_update,
 }
@@ -67,9 +66,7 @@ def test_a_direct_solve_compiles_the_objective_once_even_with_both_checks(monkey
     assert sum(len(re.findall(r"stablehlo\.atan2", text)) for text in programs.values()) == 1
 
 
-def costly(x):
-    """Too much for one kernel, so a batch of it runs in lanes."""
-    return rosenbrock(x) + 0 * jnp.sort(x)[0]
+costly = in_lockstep(rosenbrock)  # so that a batch of it runs in lanes
 
 
 SOLVES = {
