@@ -32,6 +32,7 @@ FIRST_PENALTY, GROWTH = 1.0, 10.0  # the penalty has no units: see `Scales.penal
 FALL = 0.5  # a round misses unless the residual falls to this share of the last
 INEXACT = 0.1  # a round may end when what is left to gain is below this share of Σρr²,
 BEFORE_MISS = 0.01  # or this share, if it would miss: ending too early may be the only cause
+LONG = 25.0  # iterations. In a longer solve, the last steps show ever less of what is left to gain
 TESTS = 8  # a test of that costs about a pass, so later ones are an eighth of the round apart
 RUNAWAY = 10.0  # a scaled residual so many times the last, and than 1, shows too weak a penalty
 MOST_PENALTY = 0.01  # times 1 / eps. Beyond it, the rounding of the rows drowns the objective
@@ -74,7 +75,7 @@ def begin(problem: Problem, start: Start, rows: Rows, multipliers: Vector) -> tu
     lower = start.box.lower.where(every(rows.limits.is_valid()), jnp.nan)
     start, zeros = start._replace(box=start.box._replace(lower=lower)), multipliers.full(0)
     lagrangian = Augmented(problem.objective, rows, multipliers, zeros)
-    state = core.begin(lagrangian.in_place_of(problem, start.x0), start)
+    state = _first_state(lagrangian.in_place_of(problem, start.x0), start)
     zero, count = jnp.zeros((), state.f.dtype), jnp.int32(0)
     scales = Scales(state.x, state.aux, zero, zeros, zeros)
     first = Round(
@@ -94,6 +95,12 @@ def begin(problem: Problem, start: Start, rows: Rows, multipliers: Vector) -> tu
     return state, vary_like(first, state.x)
 
 
+def _first_state(inner: Problem, start: Start) -> State:
+    """The step near bounds would save a tenth of the evaluations here, in ten times the time."""
+    state = core.begin(inner, start)
+    return state.replace(method_state=methods.without_model(state.method_state))
+
+
 def advance(
     problem: Problem, rows: Rows, state: State, now: Round, until_nit: Any
 ) -> tuple[State, Round]:
@@ -108,7 +115,9 @@ def advance(
     r, estimates = augmented.residuals(state.aux.c)
     squares, residual = reduce(dtype, [augmented.penalties * r * r], [now.scales.scaled(r)])
     (slope,) = reduce(dtype, [state.gradient * state.direction])
-    gain = jnp.maximum(-slope, now.test_f - state.f)
+    gain = jnp.maximum(-slope, now.test_f - state.f) * jnp.maximum(
+        state.nit.astype(dtype) / LONG, 1
+    )
     would_miss = (residual > FALL * now.residual) & (now.number > 1)
     solved = gain <= jnp.where(would_miss, BEFORE_MISS * squares, INEXACT * squares)
     solved &= ~feasibility.is_met(rows, state, now.scales, r, estimates, augmented.eps)
@@ -193,7 +202,7 @@ def _rescale(rows: Rows, state: State, old: Scales) -> tuple[State, Scales]:
 def _restart(inner: Problem, old: State, point: Point, forget: Array) -> State:
     """The next round's first state, from a point that is known, and so with no evaluation."""
     limits = old.limits._replace(tol=None if old.has_checks else old.limits.tol)  # type: ignore[arg-type]
-    new = core.begin(inner, Start(point.x, old.box, limits)).at(point).within(old.constants)
+    new = _first_state(inner, Start(point.x, old.box, limits)).at(point).within(old.constants)
     shift = point.f - old.f
     new = new.replace(
         nit=old.nit,

@@ -30,6 +30,7 @@ from jax_sdprp.vector import Vector, divide, every
 
 SIZES = range(8, 46)  # with fewer it gains too little; with more, one kernel cannot hold the pairs
 CHANGES = 4  # once round the ring, which is two events. After one, the active set has often settled
+DEAR = 4  # an objective is, if it touches this many times n² numbers
 OVERSHOOT_ULPS = 4  # of a step to a bound, so that rounding does not leave it just short
 
 Root = list[Array]  # R, as its two blocks
@@ -45,8 +46,13 @@ class Model(NamedTuple):
 class _Path(NamedTuple):
     root: Root
     d: Array  # the step so far
-    left: Array  # the share of g that is left
+    newton: Array  # the rest of it, if no more bounds were in the way
+    going: Array
     to_hold: Array  # the mask of the variables that step 2 has yet to hold
+
+
+def is_dear(cost: int, size: int) -> bool:
+    return size not in SIZES or cost >= DEAR * size**2
 
 
 def init(x: Vector) -> Model | None:
@@ -69,11 +75,12 @@ def applies(model: Model | None) -> TypeGuard[Model]:
 
 
 def direction(
-    model: Model, move: Move, h0: Operator, recent: Vector, age: Array, usual: Vector
+    model: Model, move: Move, h0: Operator, recent: Vector, age: Array, usual: Vector, dear: bool
 ) -> tuple[Vector, Model]:
     """The `usual` direction or this one. `recent` is the ring of the last of `age` masked steps."""
-    step = move.step
-    due = (model.stored < 0) & (age >= max(step.free.size, len(recent.leaves[0])))
+    step, n = move.step, usual.size
+    wait = n if dear else n * n // 4  # beside a cheap objective, it costs about n / 2 usual passes
+    due = (model.stored < 0) & (age >= max(wait, len(recent.leaves[0])))
     unsettled = jax.lax.cond(due, lambda: _is_unsettled(recent, step.free), lambda: due)
     in_use = ~step.restart & ((model.stored >= 0) | unsettled)
 
@@ -132,25 +139,28 @@ def _follow(root: Root, g: Array, below: Array, above: Array, held: Array) -> Ar
     overshoot, indices = OVERSHOOT_ULPS * jnp.finfo(g.dtype).eps, jnp.arange(len(g))
 
     def leg(path: _Path) -> _Path:
-        root, d, left, to_hold = path
-        newton = -left * sum(_times(block, _times(g, block)) for block in root)
+        root, d, newton, _, to_hold = path
         bound = jnp.where(to_hold, 0, jnp.where(newton > 0, above, below))
         reach = jnp.where(to_hold, -1, divide(jnp.abs(bound - d), jnp.abs(newton), jnp.inf))
         first = jnp.argmin(reach)
         t, stopped = jnp.clip(reach[first], 0, 1), indices == first
         d = jnp.where(stopped & (t < 1), bound * (1 + overshoot), d + t * newton)
-        return _Path(_hold(root, first, stopped), d, left * (1 - t), to_hold & ~stopped)
+        root, shares = _hold(root, first, stopped)
+        newton = (1 - t) * (newton - shares * newton[first])
+        return _Path(root, d, newton, t < 1, to_hold & ~stopped)
 
-    start = _Path(root, jnp.zeros_like(g), jnp.ones((), g.dtype), held)
-    return jax.lax.while_loop(lambda path: path.left > 0, leg, start).d
+    newton = -sum(_times(block, _times(g, block)) for block in root)
+    start = _Path(root, jnp.zeros_like(g), newton, jnp.array(True), held)
+    return jax.lax.while_loop(lambda path: path.going, leg, start).d
 
 
-def _hold(root: Root, index: Array, mask: Array) -> Root:
-    """R with one row projected out, which both the index and the mask name."""
+def _hold(root: Root, index: Array, mask: Array) -> tuple[Root, Array]:
+    """R with one row projected out, which both the index and the mask name; and each row's share."""
     row = [jax.lax.dynamic_index_in_dim(block, index, 0, False) for block in root]
     products = _times(root[0], row[0]) + _times(root[1], row[1])
     shares = jnp.where(mask, 1, products * divide(1, products[index]))  # its own is exactly 1
-    return [block - shares[:, None] * part[None] for block, part in zip(root, row, strict=True)]
+    pairs = zip(root, row, strict=True)
+    return [block - shares[:, None] * part[None] for block, part in pairs], shares
 
 
 def _times(left: Array, right: Array) -> Array:

@@ -37,6 +37,7 @@ class _Memory(NamedTuple):
 class LimitedMemory:
     pairs: int
     scaling: DiagonalScaling | Preconditioner
+    dear: bool  # whether the objective is, beside the step of `in_box.py`
 
     def wolfe(self, memory: _Memory, eps: float) -> Wolfe:
         """The first trial is mostly accepted. In float64, the usual 0.9 strands more fits."""
@@ -75,7 +76,7 @@ class LimitedMemory:
             first = r * divide(length, max_norm(r, dtype))
         d, model = -d.where(age > 0, first), memory.model
         if in_box.applies(model) and isinstance(self.scaling, DiagonalScaling):
-            d, model = in_box.direction(model, move, h0, all_s, age, d)
+            d, model = in_box.direction(model, move, h0, all_s, age, d, self.dear)
         return d, _Memory(all_s, all_y, w, age, diagonal, model)
 
 

@@ -34,7 +34,9 @@ class Problem:
 
     @property
     def method(self) -> Method:
-        return methods.build(self.choice, self.objective.eps, self.precondition)
+        return methods.build(
+            self.choice, self.objective.eps, self.objective.dear, self.precondition
+        )
 
     def outline(self) -> Self:
         """Without its functions. What needs no more is compiled once for each shape."""
