@@ -17,7 +17,7 @@ from benchmarks.problems import applications
 from benchmarks.problems.constrained import Constrained
 from benchmarks.report import machine, table
 
-GAP = VIOLATION = 1e-6  # that a peer must reach on a large problem, beside our f
+GAP = VIOLATION = 1e-6  # that each solver must reach on a large problem, beside our final f
 MAX_DENSE = 5000  # SciPy's two hold a dense Hessian
 
 
@@ -58,15 +58,37 @@ def controller(steps: int = 80) -> str:
     return table(header, [[steps, *totals, totals[0] / totals[1]]])
 
 
-def time_to_reach(method: str, problem: Constrained, target: float, cap: float) -> float:
-    """NaN if the peer ends, or runs for `cap` seconds, without a point as good."""
+def is_good_enough(f: float, violation: float, least: float) -> bool:
+    return abs(f - least) <= GAP * abs(least) and violation <= VIOLATION
+
+
+def our_time_to_reach(problem: Constrained, least: float) -> float:
+    """The default solve, stopped by `max_evals` at its first iterate that is good enough."""
+    path: list[tuple[float, float, int]] = []
+    peers.ours(
+        problem, callback=lambda r: path.append((float(r.fun), float(r.violation), int(r.nfev)))
+    )
+    jax.effects_barrier()
+    # Without the callback the program is another, whose rounding may take another path.
+    limit = next(nfev for f, violation, nfev in path if is_good_enough(f, violation, least))
+    while True:
+        seconds, result = best_time(lambda limit=limit: peers.ours(problem, max_evals=limit))
+        if is_good_enough(result.fun, result.violation, least):
+            return seconds
+        if result.nfev < limit:
+            return np.nan
+        limit += 1 + limit // 20
+
+
+def time_to_reach(method: str, problem: Constrained, least: float, cap: float) -> float:
+    """NaN if the peer ends, or runs for `cap` seconds, without a point that is good enough."""
     jacobian, times, reached = applications.constant_jacobian(problem), [], []
 
     def watch(x: np.ndarray, f: float) -> None:
         times.append(time.perf_counter())
         c = jacobian @ x
         excesses = problem.least - c, c - problem.most, problem.lower - x, x - problem.upper
-        if f <= target and max(map(np.max, excesses)) <= VIOLATION:
+        if is_good_enough(f, max(map(np.max, excesses)), least):
             reached.append(times[-1] - times[0])
         if reached or times[-1] - times[0] > cap:
             raise Finished
@@ -77,17 +99,17 @@ def time_to_reach(method: str, problem: Constrained, target: float, cap: float) 
 
 
 def large(problem: Constrained, methods: list[str], cap: float) -> list[Any]:
-    """Ours is the whole default solve, by a direct call."""
+    """Ours is a direct call."""
     peers.ours(problem, max_evals=1)
     seconds, result = best_time(lambda: peers.ours(problem))
-    target = float(result.fun + GAP * abs(result.fun))
+    least = float(result.fun)
     fits = [method == "IPOPT" or problem.x0.size <= MAX_DENSE for method in methods]
     theirs = [
-        time_to_reach(m, problem, target, cap) if f else np.nan
+        time_to_reach(m, problem, least, cap) if f else np.nan
         for m, f in zip(methods, fits, strict=True)
     ]
     figures = bool(result.success), int(result.nfev), float(result.violation), seconds
-    return [problem.name, problem.x0.size, *figures, *theirs]
+    return [problem.name, problem.x0.size, *figures, our_time_to_reach(problem, least), *theirs]
 
 
 def main() -> None:
@@ -107,7 +129,8 @@ def main() -> None:
     if "large" in options.parts:
         makers = applications.svm, applications.obstacle, applications.monotone_fit
         rows = [large(make(), options.peers, options.cap) for make in makers]
-        header = ["Problem", "n", "Success", "Evaluations", "Violation", "Seconds", *options.peers]
+        header = ["Problem", "n", "Success", "Evaluations", "Violation", "Seconds in all"]
+        header += ["To the same point", *options.peers]
         print(table(header, rows))
 
 

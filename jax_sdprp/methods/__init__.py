@@ -30,7 +30,7 @@ def build(
     dear: bool,
     precondition: Callable[[Vector], Vector] | None = None,
 ) -> Method:
-    """The method that the user's choice stands for, at precision `eps`, for an objective that is `dear` or not."""
+    """The method that the user's choice stands for, at precision `eps`, by the objective's cost."""
     if isinstance(choice, PaperSDPRP):
         return Backtracking(choice)
     count = int(choice.memory)

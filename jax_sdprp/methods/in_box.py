@@ -47,7 +47,7 @@ class _Path(NamedTuple):
     root: Root
     d: Array  # the step so far
     newton: Array  # the rest of it, if no more bounds were in the way
-    going: Array
+    going: Array  # whether a bound has stopped it
     to_hold: Array  # the mask of the variables that step 2 has yet to hold
 
 
@@ -149,13 +149,13 @@ def _follow(root: Root, g: Array, below: Array, above: Array, held: Array) -> Ar
         newton = (1 - t) * (newton - shares * newton[first])
         return _Path(root, d, newton, t < 1, to_hold & ~stopped)
 
-    newton = -sum(_times(block, _times(g, block)) for block in root)
+    newton = -jnp.add(*(_times(block, _times(g, block)) for block in root))
     start = _Path(root, jnp.zeros_like(g), newton, jnp.array(True), held)
     return jax.lax.while_loop(lambda path: path.going, leg, start).d
 
 
 def _hold(root: Root, index: Array, mask: Array) -> tuple[Root, Array]:
-    """R with one row projected out, which both the index and the mask name; and each row's share."""
+    """R with the row of this index and mask projected out; and how much of it each row had."""
     row = [jax.lax.dynamic_index_in_dim(block, index, 0, False) for block in root]
     products = _times(root[0], row[0]) + _times(root[1], row[1])
     shares = jnp.where(mask, 1, products * divide(1, products[index]))  # its own is exactly 1
