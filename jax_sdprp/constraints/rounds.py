@@ -115,14 +115,13 @@ def advance(
     r, estimates = augmented.residuals(state.aux.c)
     squares, residual = reduce(dtype, [augmented.penalties * r * r], [now.scales.scaled(r)])
     (slope,) = reduce(dtype, [state.gradient * state.direction])
-    gain = jnp.maximum(-slope, now.test_f - state.f) * jnp.maximum(
-        state.nit.astype(dtype) / LONG, 1
-    )
+    lately = jnp.maximum(-slope, now.test_f - state.f)
+    gain = lately * jnp.maximum(state.nit.astype(dtype) / LONG, 1)
     would_miss = (residual > FALL * now.residual) & (now.number > 1)
     solved = gain <= jnp.where(would_miss, BEFORE_MISS * squares, INEXACT * squares)
     solved &= ~feasibility.is_met(rows, state, now.scales, r, estimates, augmented.eps)
-    # So it does if the problem may be infeasible, since only an accurate x can show that.
-    solved &= ~(would_miss & (now.misses >= LEAST_MISSES))
+    # It also decides if the problem may be infeasible, since only an accurate x can show that.
+    solved &= ~(would_miss & ((now.misses >= LEAST_MISSES) | _is_last_penalty(now, augmented.eps)))
 
     tested = state.nit >= now.test_nit
     over = state.done | (tested & (solved | _has_run_away(now, residual) | (now.number == 0)))
@@ -133,6 +132,10 @@ def advance(
     )
     end_round = functools.partial(_end_round, problem, rows)
     return control.run_if(over & ~now.ended, end_round, state, now)
+
+
+def _is_last_penalty(now: Round, eps: float) -> Array:
+    return now.penalty * eps >= MOST_PENALTY
 
 
 def _has_run_away(now: Round, residual: Array) -> Array:
@@ -157,7 +160,7 @@ def _end_round(problem: Problem, rows: Rows, state: State, now: Round) -> tuple[
     # 3. Decide whether the solve ends. If the rows are met, the bounded solver's ending stands.
     infeasible = ~ran_away & (misses >= LEAST_MISSES)
     infeasible &= feasibility.is_infeasible(rows, state, scales, r, estimates, eps)
-    spent = (missed & (now.penalty * eps >= MOST_PENALTY)) | (now.number >= MAX_ROUNDS)
+    spent = (missed & _is_last_penalty(now, eps)) | (now.number >= MAX_ROUNDS)
     stands = (met & state.done & ~first) | state.ended_as(Status.MAX_STEPS, Status.MAX_EVALS)
     stands |= spent & state.ended_as(Status.UNBOUNDED)
     status = jnp.where(infeasible, Status.INFEASIBLE.value, Status.STALLED.value)

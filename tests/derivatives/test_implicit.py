@@ -134,17 +134,17 @@ def test_one_solve_inside_anothers_objective():
 
 @sizes
 def test_the_first_derivative_of_fun_needs_no_linear_solve(n):
-    def compiled(field):
+    def compiled(field, transform=jax.grad):
         def output(b):
             result = minimize(
                 lambda x: jnp.sum(x**4 - b * x), np.ones(n), tol=1e-8, method=SDPRP(0)
             )
             return jnp.sum(getattr(result, field))
 
-        text = jax.jit(jax.grad(output)).lower(np.ones(n)).as_text()
+        text = jax.jit(transform(output)).lower(np.ones(n)).as_text()
         return text.count("stablehlo.while") + text.count("custom_call")
 
-    assert compiled("x") > compiled("fun") == 1
+    assert compiled("x") > compiled("fun") == compiled("fun", lambda solve_alone: solve_alone)
 
 
 def test_memory_does_not_grow_with_the_iterations():
