@@ -113,6 +113,11 @@ def divide(numerator: Any, denominator: Array, otherwise: Any = 0) -> Array:
     return jnp.where(usable, numerator / jnp.where(usable, denominator, 1), otherwise)
 
 
+def times(left: Array, right: Array) -> Array:
+    """The matrix product, which an accelerator would otherwise lower to fewer bits."""
+    return jnp.matmul(left, right, precision="highest")
+
+
 def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
     """One of two pytrees of the same structure."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)

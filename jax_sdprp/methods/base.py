@@ -89,8 +89,7 @@ class Move(NamedTuple):
 
     step: Step
     line: Line  # that was searched
-    typical_size: Vector  # to assume for a variable that has no size
+    box: Box
     first_step: Array  # the length of the step after a restart, relative to the variables' sizes
     biggs: Array  # the curvature at the end of the step, over its mean along it
     eps: float
-    box: Box

@@ -52,7 +52,7 @@ def _preconditioned(precondition: Operator, scales: _Scales, move: Move) -> tupl
 
     # Masking the products, and not the vectors, spares XLA from storing masked copies.
     products = [g * unit * mg, g * unit * mg_old, g * unit * s, g_old * unit * mg_old]
-    peaks = g, mg, step.new.x.where(step.size > 0, move.typical_size)
+    peaks = g, mg, step.new.x.where(step.size > 0, move.box.typical_size())
     g_mg, g_mg_old, g_s, old_old, g_peak, mg_peak, size = reduce(
         unit.dtype, [v.where(free) for v in products], [abs(v).where(free) for v in peaks]
     )

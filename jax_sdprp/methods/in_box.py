@@ -26,7 +26,7 @@ from jax_sdprp.methods import ring
 from jax_sdprp.methods.base import Move
 from jax_sdprp.methods.scaling import Operator, Pair
 from jax_sdprp.sharding import on_one_device
-from jax_sdprp.vector import Vector, divide, every
+from jax_sdprp.vector import Vector, divide, every, times
 
 SIZES = range(8, 46)  # with fewer it gains too little; with more, one kernel cannot hold the pairs
 CHANGES = 4  # once round the ring, which is two events. After one, the active set has often settled
@@ -126,7 +126,7 @@ def _minimiser(model: Model, move: Move, h0: Operator) -> Vector:
 
     a_t, y_t = (flat(rows, 2 * x.size).T for rows in (model.a, model.y))
     # Row by row, since a product of two matrices would call a library.
-    v_t = jnp.eye(x.size, dtype=f.dtype) - jax.lax.map(lambda row: _times(y_t, row), a_t)
+    v_t = jnp.eye(x.size, dtype=f.dtype) - jax.lax.map(lambda row: times(y_t, row), a_t)
     root = [v_t * jnp.sqrt(flat(h0(x.full(1))))[None], a_t]
     below, above = (flat(bound - x) for bound in move.box)
     d = _follow(root, flat(g.where(free)), below, above, flat(free) == 0)
@@ -149,7 +149,7 @@ def _follow(root: Root, g: Array, below: Array, above: Array, held: Array) -> Ar
         newton = (1 - t) * (newton - shares * newton[first])
         return _Path(root, d, newton, t < 1, to_hold & ~stopped)
 
-    newton = -jnp.add(*(_times(block, _times(g, block)) for block in root))
+    newton = -jnp.add(*(times(block, times(g, block)) for block in root))
     start = _Path(root, jnp.zeros_like(g), newton, jnp.array(True), held)
     return jax.lax.while_loop(lambda path: path.going, leg, start).d
 
@@ -157,11 +157,7 @@ def _follow(root: Root, g: Array, below: Array, above: Array, held: Array) -> Ar
 def _hold(root: Root, index: Array, mask: Array) -> tuple[Root, Array]:
     """R with the row of this index and mask projected out; and how much of it each row had."""
     row = [jax.lax.dynamic_index_in_dim(block, index, 0, False) for block in root]
-    products = _times(root[0], row[0]) + _times(root[1], row[1])
+    products = times(root[0], row[0]) + times(root[1], row[1])
     shares = jnp.where(mask, 1, products * divide(1, products[index]))  # its own is exactly 1
     pairs = zip(root, row, strict=True)
     return [block - shares[:, None] * part[None] for block, part in pairs], shares
-
-
-def _times(left: Array, right: Array) -> Array:
-    return jnp.matmul(left, right, precision="highest")

@@ -21,7 +21,7 @@ from jax_sdprp.methods import in_box, ring
 from jax_sdprp.methods.base import Move, is_coarse
 from jax_sdprp.methods.line_search import Wolfe
 from jax_sdprp.methods.scaling import Diagonal, DiagonalScaling, Pair, Preconditioner
-from jax_sdprp.vector import Vector, divide, max_norm
+from jax_sdprp.vector import Vector, divide, max_norm, times
 
 
 class _Memory(NamedTuple):
@@ -65,13 +65,14 @@ class LimitedMemory:
         g = step.new.g.where(free)
         s_g, s_y = ring.dots(all_s, [g, pair.y], dtype)
         w = _with_pair(jnp.where(step.restart, 0, memory.w), s_y, slot)
-        a = _times(w, s_g)
+        a = times(w, s_g)
         r = h0((g - ring.combine(all_y, a)).where(free))
-        d = r + ring.combine(all_s, _times(w.T, a - ring.dots(all_y, [r], dtype)[0]))
+        d = r + ring.combine(all_s, times(w.T, a - ring.dots(all_y, [r], dtype)[0]))
 
         if first is None:  # with a preconditioner, only the length follows the sizes
             length = (
-                max_norm(step.size.where(step.size > 0, move.typical_size), dtype) * diagonal.factor
+                max_norm(step.size.where(step.size > 0, move.box.typical_size()), dtype)
+                * diagonal.factor
             )
             first = r * divide(length, max_norm(r, dtype))
         d, model = -d.where(age > 0, first), memory.model
@@ -84,8 +85,4 @@ def _with_pair(w: Array, s_y: Array, slot: Array) -> Array:
     """W without the pair that was in the slot, and with the new one, whose products are s_y."""
     here = jnp.arange(len(w), dtype=jnp.int32) == slot
     w = jnp.where(here[None, :] | here[:, None], 0, w)
-    return jnp.where(here[None, :], (here.astype(w.dtype) - _times(w, s_y))[:, None], w)
-
-
-def _times(matrix: Array, vector: Array) -> Array:
-    return jnp.matmul(matrix, vector, precision="highest")
+    return jnp.where(here[None, :], (here.astype(w.dtype) - times(w, s_y))[:, None], w)

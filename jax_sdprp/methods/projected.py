@@ -134,7 +134,7 @@ class Projected:
         begun = jnp.isfinite(search.rounding.first)
         first_step = jnp.where(begun, RESTART_STEP, jnp.full_like(trial.f, FIRST_STEP))
         biggs = line_search.biggs_factor(trial, verdict)
-        move = Move(step, line, box.typical_size(), first_step, biggs, self.eps, box)
+        move = Move(step, line, box, first_step, biggs, self.eps)
         d, formula = self.formula.direction(formula, move)
 
         # A restart away from x is at the saddle check's probe. If that slopes down, follow it.

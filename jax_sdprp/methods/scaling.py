@@ -70,7 +70,7 @@ class DiagonalScaling:
     def update(self, old: Diagonal, pair: Pair, move: Move) -> tuple[Diagonal, Operator, Vector]:
         """The new state; H₀; and the negative of the step to take while there is no pair."""
         (s, y, scale), step, dtype = pair, move.step, old.factor.dtype
-        g, size, typical = step.new.g.where(step.free), step.size, move.typical_size
+        g, size, typical = step.new.g.where(step.free), step.size, move.box.typical_size()
 
         # 1. Add the pair to the sums. A variable that rounding held still may have been on its
         # way, so it is credited with an ulp. Otherwise its scale would stay too small to move it.

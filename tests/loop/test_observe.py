@@ -10,6 +10,8 @@ from scipy.optimize import rosen, rosen_der
 
 from benchmarks.problems.random_qps import lane
 from jax_sdprp import minimize
+from jax_sdprp.compiling import kernel
+from jax_sdprp.vector import Vector
 from tests.support import both_methods, rosenbrock
 
 STARTS = np.array([[-1.2, 1.0], [0.4, 0.2]])
@@ -58,7 +60,8 @@ def test_observers_cost_nothing_when_off():
     plain = program()
     assert "callback" not in plain
     assert "tensor<61x" not in plain
-    assert plain.count("stablehlo.while") < program(history=True).count("stablehlo.while")
+    pass_is_a_loop = kernel.is_automatic(Vector([jnp.asarray(STARTS[0])]))
+    assert plain.count("stablehlo.while") == 1 + pass_is_a_loop
 
 
 def test_progress_ends_on_the_final_figures_each_time(capsys):

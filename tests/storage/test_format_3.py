@@ -177,6 +177,9 @@ def state(name, request):
 def test_it_loads_whole_and_is_saved_again_whole(name, state):
     assert figures(SOLVES[name].result(state)) == RECORDS[name]["saved"]
     assert_same_arrays(written(save_state, state), FOLDER / f"{name}.npz")
+    named = ((jax.tree_util.keystr(path), a) for path, a in jax.tree.leaves_with_path(state))
+    leaves = (a - 1 if at.endswith(".version") else a for at, a in named if ".model." not in at)
+    assert_same_arrays(written(np.savez, *leaves), FOLDER / f"{name}_leaves.npz")
 
 
 def test_leaves_that_format_4_did_not_add_to_still_step_without_load_state():
