@@ -10,8 +10,19 @@ from jax import Array
 
 def full_like(leaf: Array, value: Any, dtype: Any = None) -> Array:
     """`jnp.full_like`, which by itself drops an explicit sharding outside `jax.set_mesh`."""
-    filled = jnp.full_like(leaf, value, dtype)
-    return jax.sharding.reshard(filled, jax.typeof(leaf).sharding) if is_split(leaf) else filled
+    return placed_like(jnp.full_like(leaf, value, dtype), leaf)
+
+
+def replicated(leaf: Array) -> Array:
+    """The whole array on every device, if its type says that it is sharded."""
+    if not is_split(leaf):
+        return leaf
+    return jax.sharding.reshard(leaf, jax.NamedSharding(jax.typeof(leaf).sharding.mesh, jax.P()))
+
+
+def placed_like(array: Array, leaf: Array) -> Array:
+    """The array, sharded as the leaf's type says."""
+    return jax.sharding.reshard(array, jax.typeof(leaf).sharding) if is_split(leaf) else array
 
 
 def is_split(leaf: Array) -> bool:

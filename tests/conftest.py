@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from benchmarks.accuracy.switches import SAFEGUARDS, switched_off
+from benchmarks.devices import imitation
 from jax_sdprp.compiling import cache
 
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -19,6 +20,7 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 
 def pytest_addoption(parser):
     parser.addoption("--optimised", action="store_true", help="compile every test as for a user")
+    parser.addoption("--accelerator", action="store_true", help="imitate a GPU in every test")
     parser.addoption("--without", choices=SAFEGUARDS, help="see which tests need this safeguard")
 
 
@@ -34,6 +36,19 @@ def pytest_configure(config):
 def without_a_safeguard(pytestconfig):
     name = pytestconfig.getoption("without")
     with switched_off(list(SAFEGUARDS).index(name)) if name else contextlib.nullcontext():
+        yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def as_on_a_gpu(pytestconfig):
+    with imitation.gpu() if pytestconfig.getoption("accelerator") else contextlib.nullcontext():
+        yield
+
+
+@pytest.fixture(params=["own form", "GPU's form"])
+def both_forms(request):
+    """Run once as the other tests do, and once with a GPU imitated."""
+    with contextlib.nullcontext() if request.param == "own form" else imitation.gpu():
         yield
 
 

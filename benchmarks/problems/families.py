@@ -33,7 +33,7 @@ class Family(NamedTuple):
     draw: Callable[[Generator], Member]
 
 
-def _log_uniform(rng: Generator, low: float, high: float, n: int | None = None) -> np.ndarray:
+def log_uniform(rng: Generator, low: float, high: float, n: int | None = None) -> np.ndarray:
     return np.exp(rng.uniform(np.log(low), np.log(high), n))
 
 
@@ -47,7 +47,7 @@ def quadratic(x: Array, hessian: Array, linear: Array) -> Array:
 
 def draw_qp(rng: Generator, n: int = 12) -> Member:
     """Two thirds of the variables end on a bound, and half of those have a zero multiplier."""
-    data, lower, upper, solution = known_qp(rng, n, _log_uniform(rng, 1, 1e6), degenerate=True)
+    data, lower, upper, solution = known_qp(rng, n, log_uniform(rng, 1, 1e6), degenerate=True)
     far = solution + 10 * rng.standard_normal(n)
     # The least eigenvalue is 1, so an error of 1 in x raises f by at least a half.
     return Member(data, lower, upper, solution, far, np.ones(n), 0.5)
@@ -62,7 +62,7 @@ def draw_nnls(rng: Generator, n: int = 12, rows: int = 60) -> Member:
     distances = np.linspace(0, n - 1, rows)[:, None] - np.arange(n)
     basis = np.exp(-((distances / rng.uniform(0.5, 2)) ** 2) / 2)
     truth = rng.uniform(0.2, 2, n) * (rng.random(n) < 0.5)
-    noise = _log_uniform(rng, 1e-3, 1e-1)
+    noise = log_uniform(rng, 1e-3, 1e-1)
     y = basis @ truth + noise * rng.standard_normal(rows)
     return Member((basis, y), *_non_negative(n), truth, rng.uniform(0, 10, n), np.ones(n), noise**2)
 
@@ -81,8 +81,8 @@ def _draw_regression(
     rng: Generator, respond: Callable[[np.ndarray], np.ndarray], n: int = 6, rows: int = 100
 ) -> Member:
     """An intercept, and columns that are neither centred nor scaled. Two slopes must be >= 0."""
-    spreads = _log_uniform(rng, 1e-2, 1e4, n - 1)
-    means = spreads * _log_uniform(rng, 0.1, 30, n - 1)
+    spreads = log_uniform(rng, 1e-2, 1e4, n - 1)
+    means = spreads * log_uniform(rng, 0.1, 30, n - 1)
     raw = means + spreads * rng.standard_normal((rows, n - 1))
     columns = np.column_stack([np.ones(rows), raw])
     slopes = 0.4 * rng.standard_normal(n - 1) / spreads
@@ -112,10 +112,10 @@ def draw_exponentials(rng: Generator, rows: int = 50) -> Member:
     """Two decays on a background, whose rates differ by a factor of 2 to 10."""
     times, amplitudes = np.linspace(0, 5, rows), rng.uniform(0.5, 3, 2)
     rates = rng.uniform(0.3, 1) * np.array([rng.uniform(2, 10), 1])
-    background, noise = rng.uniform(0, 0.5), _log_uniform(rng, 1e-3, 3e-2)
+    background, noise = rng.uniform(0, 0.5), log_uniform(rng, 1e-3, 3e-2)
     y = amplitudes @ np.exp(-np.outer(rates, times)) + background + rng.normal(0, noise, rows)
     truth = np.array([amplitudes[0], rates[0], amplitudes[1], rates[1], background])
-    far = truth * _log_uniform(rng, 0.1, 10, 5)
+    far = truth * log_uniform(rng, 0.1, 10, 5)
     return Member((times, y), *_non_negative(5), truth, far, np.ones(5), noise**2)
 
 
@@ -129,11 +129,11 @@ def draw_dose_response(rng: Generator, rows: int = 24) -> Member:
     """A Hill curve in percent, whose midpoint is a raw dose. The doses span five decades."""
     log_doses = np.log(np.geomspace(1e-3, 1e2, rows))
     bottom, top, slope = rng.uniform(0, 10), rng.uniform(60, 120), rng.uniform(0.5, 3)
-    midpoint, noise = _log_uniform(rng, 1e-2, 30), _log_uniform(rng, 0.5, 8)
+    midpoint, noise = log_uniform(rng, 1e-2, 30), log_uniform(rng, 0.5, 8)
     y = rng.normal(bottom + (top - bottom) * expit(slope * (log_doses - np.log(midpoint))), noise)
     truth = np.array([bottom, top, midpoint, slope])
     box = np.array([0, 0, 1e-5, 0.1]), np.array([np.inf, np.inf, np.inf, 10])
-    far = truth * _log_uniform(rng, 0.1, 10, 4)
+    far = truth * log_uniform(rng, 0.1, 10, 4)
     return Member((log_doses, y), *box, truth, far, np.array([10, 100, midpoint, 1]), noise**2)
 
 
@@ -154,7 +154,7 @@ def draw_mixture(rng: Generator, rows: int = 100) -> Member:
     truth = np.array([weight, means[0], spreads[0], means[1], spreads[1]])
     lower = np.array([0.01, -np.inf, 0.1, -np.inf, 0.1])
     upper = np.array([0.99, np.inf, np.inf, np.inf, np.inf])
-    far = truth * _log_uniform(rng, 0.3, 3, 5)
+    far = truth * log_uniform(rng, 0.3, 3, 5)
     return Member((sample,), lower, upper, truth, far, np.ones(5), LIKELIHOOD_UNIT)
 
 
@@ -169,7 +169,7 @@ def draw_nmf(rng: Generator, rows: int = 6, columns: int = 5) -> Member:
     n = 2 * (rows + columns)
     truth = rng.uniform(0.2, 2, n) * (rng.random(n) < 0.8)
     left, right = np.split(truth.reshape(2, -1), [rows], axis=1)
-    noise = _log_uniform(rng, 1e-2, 2e-1)
+    noise = log_uniform(rng, 1e-2, 2e-1)
     matrix = rng.normal(left.T @ right, noise)
     return Member((matrix,), *_non_negative(n), truth, rng.uniform(0, 5, n), np.ones(n), noise**2)
 

@@ -129,6 +129,15 @@ def call(function: Callable[..., PyTree], *operands: PyTree) -> PyTree:
     return cache.call(Traced.__call__, jax.tree.map(own, trace.share()), operands)
 
 
+def full_precision() -> contextlib.AbstractContextManager[Any]:
+    """For tracing a user's code: its matrix products keep all their bits, unless they ask not to.
+
+    By default a GPU keeps 10 bits of float32 in a product of two matrices, and a TPU 7. Under vmap,
+    the user's or our own, a product with a vector becomes such a product too.
+    """
+    return jax.default_matmul_precision("highest")
+
+
 def _make_jaxpr(function: Any, *inputs: PyTree) -> tuple[Any, PyTree]:
     """The trace, and the shapes of its outputs.
 
@@ -143,7 +152,8 @@ def _make_jaxpr(function: Any, *inputs: PyTree) -> tuple[Any, PyTree]:
         except BaseException as error:
             errors.append(error)
 
-    outcome = jax.make_jaxpr(guarded, return_shape=True)(*inputs)
+    with full_precision():
+        outcome = jax.make_jaxpr(guarded, return_shape=True)(*inputs)
     if not errors:
         return outcome
     if outcome[0].consts:

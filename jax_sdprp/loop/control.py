@@ -26,19 +26,24 @@ Update = Callable[[State], State]
 def accept_or_reject(
     accept: Array, accepted: Callable[[State, Array], State], rejected: Update, state: State
 ) -> State:
-    """One of the two updates. An accelerator computes both, and tells the first if it is taken."""
+    """One of the two updates. An accelerator computes both, and tells the first if it is taken.
+
+    It then selects the scalars, the whole point and the line. The other vectors, such as the
+    method's memory, are too many to select, so `accepted` must leave them fit for either outcome.
+    """
     if not form.is_accelerated():
         return _branch(accept, lambda state: accepted(state, jnp.array(True)), rejected, state)
-    # Of the vectors, only these four are selected. `accepted` leaves the others fit for either.
     yes, no = accepted(state, accept), rejected(state)
     state = _select_scalars(accept, yes, no)
-    direction, free = select(accept, (yes.direction, yes.free), (no.direction, no.free))
+    direction, free, aux = select(
+        accept, (yes.direction, yes.free, yes.aux), (no.direction, no.free, no.aux)
+    )
     # x and g can be overwritten in place only after all that reads them. If not, XLA copies them.
     moved = state.stop and state.stop.moved
     late, direction, moved = jax.lax.optimization_barrier((accept, direction, moved))
     x, g = select(late, (yes.x, yes.gradient), (no.x, no.gradient))
     stop = state.stop and state.stop._replace(moved=moved)
-    return state.replace(x=x, gradient=g, direction=direction, free=free, stop=stop)
+    return state.replace(x=x, gradient=g, aux=aux, direction=direction, free=free, stop=stop)
 
 
 def pass_unless(

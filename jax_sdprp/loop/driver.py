@@ -8,6 +8,8 @@
         if a check is due, give it a turn               # `stopping/checks.py`
 
 With an explicit `tol` there are no checks, the probe is None, and only the inner loop is left.
+
+A method may also ask the inner loop to pause, for work that is too rare to be part of the pass.
 """
 
 import dataclasses
@@ -18,9 +20,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_sdprp.box import Point
+from jax_sdprp.box import Box, Point
 from jax_sdprp.compiling import cache, kernel
 from jax_sdprp.loop import control, core
+from jax_sdprp.methods.base import Line, Pause
 from jax_sdprp.problem.inputs import Problem, Start
 from jax_sdprp.problem.objective import Evaluation
 from jax_sdprp.result import Result
@@ -77,7 +80,7 @@ def evaluate_until_pause(
 ) -> tuple[State, Any, Array]:
     """Evaluate the probe if one is wanted, or else search. Also says whether a check is due."""
 
-    def going(state: State, probe: Probe | None) -> Array:
+    def going(state: State, probe: Probe | None, until_nfev: Any = until_nfev) -> Array:
         if probe is None or state.audit is None:
             return is_going(state, until_nit, until_nfev)
         return probe.wanted | (is_going(state, until_nit, until_nfev) & ~state.audit.due)
@@ -86,9 +89,36 @@ def evaluate_until_pause(
         x = next_point(state, probe)
         return take_in(problem, state, probe, x, problem.objective(x))
 
-    state, probe = control.while_loop(going, evaluate, state, probe)
+    def to_methods_pause(old: State, probe: Probe | None) -> control.Carry:
+        pause, following = problem.method.next_pause(old.line, old.nfev), old.nfev + 1
+        # If one lane in lockstep pauses at once, the others do not run ahead while it waits.
+        at_once = control.in_any_lane(going(old, probe) & (pause == following))
+        last = jnp.minimum(jnp.where(at_once, following, pause), until_nfev)
+        new, probe = control.while_loop(
+            functools.partial(going, until_nfev=last), evaluate, old, probe
+        )
+        return after_pause(problem, old, new), probe
+
+    body = to_methods_pause if _has_pauses(problem, state) else evaluate
+    state, probe = control.while_loop(going, body, state, probe)
     state = rule.review(problem, state)
     return state, probe, checks.is_due(problem, state, probe)
+
+
+def _has_pauses(problem: Problem, state: State) -> bool:
+    return problem.method.next_pause(state.line, state.nfev) is not None
+
+
+def after_pause(problem: Problem, old: State, new: State) -> State:
+    """Give the method its turn, if it wants any. `old` is the state at the pause before."""
+    if not _has_pauses(problem, new):
+        return new
+    pause = Pause(old.point, new.point, new.nit > old.nit, new.sizes, new.nfev)
+    return new.along(cache.call(_at_pause, problem.outline(), new.line, pause, new.box))
+
+
+def _at_pause(problem: Problem, line: Line, pause: Pause, box: Box) -> Line:
+    return problem.method.at_pause(line, pause, box)
 
 
 def next_point(state: State, probe: Probe | None) -> Vector:

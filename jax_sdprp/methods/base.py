@@ -52,6 +52,16 @@ class Step(NamedTuple):
     free: Vector  # the mask of the variables that no bound holds, and that are not frozen
 
 
+class Pause(NamedTuple):
+    """The solve at a pause that the method asked for."""
+
+    old: Point  # at the pause before this one
+    new: Point
+    stepped: Array  # whether there has been an iteration since
+    size: Vector
+    nfev: Array
+
+
 class Method(Protocol):
     """A direction and a line search. The loop evaluates, counts and stops."""
 
@@ -82,6 +92,12 @@ class Method(Protocol):
 
     def new_search(self, line: Line, f: Array) -> Line:
         """The line, with the trials along it so far forgotten."""
+
+    def next_pause(self, line: Line, nfev: Array) -> Array | None:
+        """The count of evaluations at which `at_pause` is next due; None if it never is."""
+
+    def at_pause(self, line: Line, pause: Pause, box: Box) -> Line:
+        """Work that few solves need. It is outside the pass, so that the others do not pay."""
 
 
 class Move(NamedTuple):

@@ -12,27 +12,34 @@ model's minimum. If the problem is ill-conditioned, that costs ten times the eva
 3. Go along -RRᵀg as far as the first bound, and hold that variable too. Go on in the same way with
    what is left of g, until a step fits in the box.
 
-That takes O(n³) operations, so it is used only once a solve has shown that it needs it.
+That takes O(n³) operations, so it is used only once a solve has shown that it needs it. None
+of it is in the pass. The loop pauses now and then to ask whether it is needed, and from then on
+after every evaluation, so that this step can replace the direction that the pass has chosen.
 """
 
 import enum
-from typing import NamedTuple, TypeGuard
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jax_sdprp import form
+from jax_sdprp.box import Box, Point
 from jax_sdprp.methods import ring
-from jax_sdprp.methods.base import Move
-from jax_sdprp.methods.scaling import Operator, Pair
-from jax_sdprp.sharding import on_one_device
-from jax_sdprp.vector import Vector, divide, every, times
+from jax_sdprp.methods.base import Pause
+from jax_sdprp.sharding import placed_like, replicated, vary_like
+from jax_sdprp.vector import Vector, divide, every, reduce, times
 
 SIZES = range(8, 46)  # with fewer it gains too little; with more, one kernel cannot hold the pairs
 CHANGES = 4  # once round the ring, which is two events. After one, the active set has often settled
 DEAR = 4  # an objective is, if it touches this many times n² numbers
 OVERSHOOT_ULPS = 4  # of a step to a bound, so that rounding does not leave it just short
+# The counts of evaluations at which a solve is asked whether it needs the step: a quarter apart,
+# and multiples of 8, at which the lanes of `minimize_batch` pause anyway.
+REVIEWS = 8 * np.unique(np.geomspace(1, 2**27, 85).astype(np.int32))
 
 Root = list[Array]  # R, as its two blocks
 
@@ -40,13 +47,16 @@ Root = list[Array]  # R, as its two blocks
 class Use(enum.Enum):
     """When a solve may take this step, which costs about n / 2 passes with a cheap objective."""
 
-    SOON = enum.auto()  # after n iterations
+    SOON = enum.auto()  # after n evaluations
     LATE = enum.auto()  # after n² / 4
     NEVER = enum.auto()
 
     @staticmethod
     def by_cost(cost: int, size: int) -> "Use":
         return Use.LATE if size in SIZES and cost < DEAR * size**2 else Use.SOON
+
+    def wait(self, size: int) -> int:
+        return size if self is Use.SOON else size**2 // 4
 
 
 class Model(NamedTuple):
@@ -76,97 +86,124 @@ def cleared(model: Model) -> Model:
     return jax.tree.map(jnp.zeros_like, model)._replace(stored=jnp.full_like(model.stored, -1))
 
 
-def applies(model: Model | None) -> TypeGuard[Model]:
-    """An accelerator would wait for the host at each turn of the loops below."""
-    if model is None or form.is_accelerated():
-        return False
-    return all(map(on_one_device, model.y.leaves))
+def next_pause(model: Model, nfev: Array, wait: int) -> Array:
+    reviews = REVIEWS[wait <= REVIEWS]
+    review = jnp.min(jnp.where(reviews > nfev, reviews, REVIEWS[-1] + jnp.ones_like(nfev)))
+    return jnp.where(model.stored < 0, review, nfev + 1)
 
 
-def direction(
-    model: Model, move: Move, h0: Operator, recent: Vector, age: Array, usual: Vector, use: Use
-) -> tuple[Vector, Model]:
-    """The `usual` direction or this one. `recent` is the ring of the last of `age` masked steps."""
-    step, n = move.step, usual.size
-    wait = n if use is Use.SOON else n * n // 4
-    due = (model.stored < 0) & (age >= max(wait, len(recent.leaves[0])))
-    unsettled = jax.lax.cond(due, lambda: _is_unsettled(recent, step.free), lambda: due)
-    in_use = ~step.restart & ((model.stored >= 0) | unsettled)
+def review(model: Model, steps: Vector, age: Array, free: Vector, nfev: Array, wait: int) -> Model:
+    """Put the step into use if it is needed, and out of use after a restart.
 
-    def once(carry: tuple[Array, Vector, Model]) -> tuple[Array, Vector, Model]:
-        model = _with_pair(carry[2], move)
-        d = _minimiser(model, move, h0)
-        room = move.box.room(step.new.x, d)
-        blocked = ~every((abs(d) < room) | (room <= 0) | (abs(d) <= 0))
-        return jnp.zeros_like(in_use), d, model._replace(blocked=blocked)
-
-    # Unlike a branch, vmap skips a loop that no lane enters.
-    _, d, model = jax.lax.while_loop(lambda carry: carry[0], once, (in_use, usual, model))
-    return d, model._replace(
-        stored=jnp.where(in_use, model.stored, -1), blocked=in_use & model.blocked
-    )
+    `steps` is the ring with the last of `age` masked steps.
+    """
+    due = jnp.any(REVIEWS[wait <= REVIEWS] == nfev) & _is_unsettled(steps, age, free)
+    in_use = (age >= len(steps.leaves[0])) & ((model.stored >= 0) | due)
+    stored = jnp.where(in_use, jnp.maximum(model.stored, 0), -1)
+    return model._replace(stored=stored, blocked=in_use & model.blocked)
 
 
-def _is_unsettled(steps: Vector, free: Vector) -> Array:
+def _is_unsettled(steps: Vector, age: Array, free: Vector) -> Array:
     """Whether variables start and stop moving, once round the ring, and some are held now."""
-    moves = (rows != 0 for rows in steps.leaves)
+    # On an accelerator a rejected trial clears the oldest step, so the newest stands in for it.
+    oldest = jax.lax.rem(age, jnp.int32(len(steps.leaves[0])))
+    before = steps.map(lambda rows: jnp.roll(rows, 1, axis=0))
+    moves = (rows != 0 for rows in ring.store(steps, ring.row(before, oldest), oldest).leaves)
     changes = sum(jnp.sum(m != jnp.roll(m, 1, axis=0), dtype=jnp.int32) for m in moves)
     return (changes >= CHANGES) & ~every(free)
 
 
-def _with_pair(model: Model, move: Move) -> Model:
+def direction(
+    model: Model, pause: Pause, free: Vector, box: Box, h0: Callable[[Vector], Vector], eps: float
+) -> tuple[Vector, Array, Model]:
+    """The step, if it is in use and x has just moved; whether that is so; and the new state.
+
+    `h0` gives the entries of H₀, from the newest y.
+    """
+
+    def once(carry: tuple[Array, Vector, Model]) -> tuple[Array, Vector, Model]:
+        s, y, curved = _pair(pause.old, pause.new, eps)
+        model = _with_pair(carry[2], s, y, curved, pause.new.f.dtype)
+        d = _minimiser(model, pause.new, free, box, h0(y.where(free)))
+        room = box.room(pause.new.x, d)
+        blocked = ~every((abs(d) < room) | (room <= 0) | (abs(d) <= 0))
+        return vary_like((jnp.zeros_like(taken), d, model._replace(blocked=blocked)), carry)
+
+    # Unlike a branch, vmap skips a loop that no lane enters.
+    taken = pause.stepped & (model.stored >= 0)
+    first = vary_like((taken, pause.new.x.full(0), model))
+    _, d, model = jax.lax.while_loop(lambda carry: carry[0], once, first)
+    return d, taken, model
+
+
+def _pair(old: Point, new: Point, eps: float) -> tuple[Vector, Vector, Array]:
+    """Like `scaling.Pair`, but not masked; and whether it has positive curvature."""
+    s, y = new.x - old.x, new.g - old.g
+    s_y, slope = reduce(new.f.dtype, [s * y, s * old.g])
+    curved = (s_y > -eps * slope) & jnp.isfinite(s_y)
+    scale = jax.lax.rsqrt(jnp.where(curved, s_y, 1))
+    return (s * scale).where(curved), (y * scale).where(curved), curved
+
+
+def _with_pair(model: Model, s: Vector, y: Vector, counts: Array, dtype: Any) -> Model:
     """The oldest pair gives way to the new one."""
-    step, fresh = move.step, model.stored < 0
-    whole = step.trial._replace(curvature=step.trial.end_slope - step.trial.start_slope)
-    s, y, scale = Pair.of(move._replace(step=step._replace(free=step.free.full(True), trial=whole)))
-    count = jnp.maximum(model.stored, 0)
-    slot = jax.lax.rem(count, jnp.int32(2 * s.size))
-    (a_y,) = ring.dots(model.a, [y], scale.dtype)
-    a = (model.a - ring.outer(a_y, s)).where(~fresh)
-    count += (scale > 0).astype(jnp.int32)
-    return model._replace(a=ring.store(a, s, slot), y=ring.store(model.y, y, slot), stored=count)
+    slot = jax.lax.rem(model.stored, jnp.int32(2 * s.size))
+    (a_y,) = ring.dots(model.a, [y], dtype)
+    a = (model.a - ring.outer(a_y, s)).where(model.stored > 0)
+    stored = model.stored + counts.astype(jnp.int32)
+    return model._replace(a=ring.store(a, s, slot), y=ring.store(model.y, y, slot), stored=stored)
 
 
-def _minimiser(model: Model, move: Move, h0: Operator) -> Vector:
-    (x, f, g, _), free = move.step.new, move.step.free
+def _minimiser(model: Model, point: Point, free: Vector, box: Box, h0: Vector) -> Vector:
+    x, f, g, _ = point
 
     def flat(v: Vector, *rows: int) -> Array:
-        return jnp.concatenate([leaf.reshape(*rows, -1).astype(f.dtype) for leaf in v.leaves], -1)
+        leaves = (replicated(leaf).reshape(*rows, -1).astype(f.dtype) for leaf in v.leaves)
+        return jnp.concatenate(list(leaves), -1)
 
     a_t, y_t = (flat(rows, 2 * x.size).T for rows in (model.a, model.y))
-    # Row by row, since a product of two matrices would call a library.
-    v_t = jnp.eye(x.size, dtype=f.dtype) - jax.lax.map(lambda row: times(y_t, row), a_t)
-    root = [v_t * jnp.sqrt(flat(h0(x.full(1))))[None], a_t]
-    below, above = (flat(bound - x) for bound in move.box)
+    # A CPU goes row by row, since it would call a library for a product of two matrices.
+    by_rows = jax.vmap if form.is_accelerated() else lambda f: lambda rows: jax.lax.map(f, rows)
+    v_t = jnp.eye(x.size, dtype=f.dtype) - by_rows(lambda row: times(y_t, row))(a_t)
+    root = [v_t * jnp.sqrt(flat(h0))[None], a_t]
+    below, above = (flat(bound - x) for bound in box)
     d = _follow(root, flat(g.where(free)), below, above, flat(free) == 0)
     parts = jax.lax.split(d, [leaf.size for leaf in x.leaves])
-    return x.map(lambda leaf, part: part.reshape(leaf.shape).astype(leaf.dtype), Vector(parts))
+    return Vector(
+        placed_like(part.reshape(leaf.shape).astype(leaf.dtype), leaf)
+        for part, leaf in zip(parts, x.leaves, strict=True)
+    )
 
 
 def _follow(root: Root, g: Array, below: Array, above: Array, held: Array) -> Array:
     """Steps 2 and 3, for a step that must lie between `below` and `above`."""
-    overshoot, indices = OVERSHOOT_ULPS * jnp.finfo(g.dtype).eps, jnp.arange(len(g))
+    overshoot = OVERSHOOT_ULPS * jnp.finfo(g.dtype).eps
 
     def leg(path: _Path) -> _Path:
         root, d, newton, _, to_hold = path
         bound = jnp.where(to_hold, 0, jnp.where(newton > 0, above, below))
         reach = jnp.where(to_hold, -1, divide(jnp.abs(bound - d), jnp.abs(newton), jnp.inf))
         first = jnp.argmin(reach)
-        t, stopped = jnp.clip(reach[first], 0, 1), indices == first
+        t, stopped = jnp.clip(_entry(reach, first), 0, 1), jnp.arange(len(g)) == first
         d = jnp.where(stopped & (t < 1), bound * (1 + overshoot), d + t * newton)
         root, shares = _hold(root, first, stopped)
-        newton = (1 - t) * (newton - shares * newton[first])
+        newton = (1 - t) * (newton - shares * _entry(newton, first))
         return _Path(root, d, newton, t < 1, to_hold & ~stopped)
 
     newton = -jnp.add(*(times(block, times(g, block)) for block in root))
-    start = _Path(root, jnp.zeros_like(g), newton, jnp.array(True), held)
+    start = vary_like(_Path(root, jnp.zeros_like(g), newton, jnp.array(True), held))
     return jax.lax.while_loop(lambda path: path.going, leg, start).d
 
 
 def _hold(root: Root, index: Array, mask: Array) -> tuple[Root, Array]:
     """R with the row of this index and mask projected out; and how much of it each row had."""
-    row = [jax.lax.dynamic_index_in_dim(block, index, 0, False) for block in root]
+    row = [_entry(block, index) for block in root]
     products = times(root[0], row[0]) + times(root[1], row[1])
-    shares = jnp.where(mask, 1, products * divide(1, products[index]))  # its own is exactly 1
+    shares = jnp.where(mask, 1, products * divide(1, _entry(products, index)))  # its own is 1
     pairs = zip(root, row, strict=True)
     return [block - shares[:, None] * part[None] for block, part in pairs], shares
+
+
+def _entry(array: Array, index: Array) -> Array:
+    """`array[index]`, also in a batch that is sharded."""
+    return ring.row(Vector([array]), index).leaves[0]

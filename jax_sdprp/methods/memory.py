@@ -11,14 +11,16 @@ pairs sit in a ring, in any order, and there is no triangular solve and no loop 
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jax_sdprp.box import Box
 from jax_sdprp.methods import in_box, ring
-from jax_sdprp.methods.base import Move, is_coarse
+from jax_sdprp.methods.base import Move, Pause, is_coarse
 from jax_sdprp.methods.line_search import Wolfe
 from jax_sdprp.methods.scaling import Diagonal, DiagonalScaling, Pair, Preconditioner
 from jax_sdprp.vector import Vector, divide, max_norm, times
@@ -30,7 +32,7 @@ class _Memory(NamedTuple):
     w: Array
     age: Array  # pairs since the last restart
     diagonal: Diagonal
-    model: in_box.Model | None  # for a small problem
+    model: Any  # an `in_box.Model` for a small problem, or None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +44,7 @@ class LimitedMemory:
     def wolfe(self, memory: _Memory, eps: float) -> Wolfe:
         """The first trial is mostly accepted. In float64, the usual 0.9 strands more fits."""
         downhill: Any = 0.9 if is_coarse(eps) else 0.7
-        if in_box.applies(memory.model):  # a step that ends on a bound need not level out
+        if self._has_model(memory):  # a step that ends on a bound need not level out
             downhill = jnp.where(memory.model.blocked, jnp.inf, downhill)
         return Wolfe(downhill, uphill=None)
 
@@ -74,10 +76,26 @@ class LimitedMemory:
                 * diagonal.factor
             )
             first = r * divide(length, max_norm(r, dtype))
-        d, model = -d.where(age > 0, first), memory.model
-        if in_box.applies(model) and isinstance(self.scaling, DiagonalScaling):
-            d, model = in_box.direction(model, move, h0, all_s, age, d, self.use)
-        return d, _Memory(all_s, all_y, w, age, diagonal, model)
+        return -d.where(age > 0, first), _Memory(all_s, all_y, w, age, diagonal, memory.model)
+
+    def next_pause(self, memory: _Memory, nfev: Array) -> Array | None:
+        if not self._has_model(memory):
+            return None
+        return in_box.next_pause(memory.model, nfev, self.use.wait(memory.diagonal.s_squared.size))
+
+    def at_pause(
+        self, memory: _Memory, pause: Pause, free: Vector, box: Box, eps: float
+    ) -> tuple[Vector, Array, _Memory]:
+        """The step near bounds, whether it is to be taken, and the new state."""
+        assert isinstance(self.scaling, DiagonalScaling)
+        h0 = functools.partial(self.scaling.matrix, memory.diagonal, pause.size)
+        d, taken, model = in_box.direction(memory.model, pause, free, box, h0, eps)
+        wait = self.use.wait(free.size)
+        model = in_box.review(model, memory.s, memory.age, free, pause.nfev, wait)
+        return d, taken, memory._replace(model=model)
+
+    def _has_model(self, memory: _Memory) -> bool:
+        return memory.model is not None and isinstance(self.scaling, DiagonalScaling)
 
 
 def _with_pair(w: Array, s_y: Array, slot: Array) -> Array:

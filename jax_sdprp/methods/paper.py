@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_sdprp.box import Box
-from jax_sdprp.methods.base import Line, Step, Trial
+from jax_sdprp.methods.base import Line, Pause, Step, Trial
 from jax_sdprp.methods.three_term import three_term
 from jax_sdprp.vector import Vector, every, max_norm, norm, reduce
 
@@ -81,6 +81,12 @@ class Backtracking:
         return line._replace(step_size=line.step_size * self.constants.rho), stuck
 
     def new_search(self, line: Line, f: Array) -> Line:
+        return line
+
+    def next_pause(self, line: Line, nfev: Array) -> None:
+        return None
+
+    def at_pause(self, line: Line, pause: Pause, box: Box) -> Line:
         return line
 
     def next_direction(self, line: Line, stuck: Array, step: Step, box: Box) -> Line:

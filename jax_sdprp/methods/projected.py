@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_sdprp.box import Box
+from jax_sdprp.box import Box, Point
 from jax_sdprp.compiling.kernel import MAX_ARRAY
 from jax_sdprp.methods import line_search
-from jax_sdprp.methods.base import Line, Move, Step, Trial
+from jax_sdprp.methods.base import Line, Move, Pause, Step, Trial
 from jax_sdprp.methods.conjugate import Conjugate
 from jax_sdprp.methods.line_search import Verdict
 from jax_sdprp.methods.memory import LimitedMemory
@@ -142,9 +142,25 @@ class Projected:
         follow = at_probe & (trial.end_slope < 0) & jnp.isfinite(trial.start_slope)
         d = line.direction.where(follow, d)
 
-        # Where the formula has overflowed, go downhill by the variable's own size.
-        d = d.where(abs(d) < jnp.inf, step.size.where(step.new.g < 0, -step.size))
-        # Only free variables move, and none outward from its bound.
-        d = d.where(step.free & (box.room(step.new.x, d) > 0))
+        d = _admissible(d, step.new, step.size, step.free, box)
         search = line_search.accepted(search, verdict, step.new.f, step.restart)
         return Line(d, jnp.ones_like(line.step_size), step.free, _State(search, formula))
+
+    def next_pause(self, line: Line, nfev: Array) -> Array | None:
+        if not isinstance(self.formula, LimitedMemory):
+            return None
+        return self.formula.next_pause(line.method_state.formula, nfev)
+
+    def at_pause(self, line: Line, pause: Pause, box: Box) -> Line:
+        assert isinstance(self.formula, LimitedMemory)
+        search, formula = line.method_state
+        d, taken, formula = self.formula.at_pause(formula, pause, line.free, box, self.eps)
+        d = _admissible(d, pause.new, pause.size, line.free, box).where(taken, line.direction)
+        return line._replace(direction=d, method_state=_State(search, formula))
+
+
+def _admissible(d: Vector, point: Point, size: Vector, free: Vector, box: Box) -> Vector:
+    # Where the formula has overflowed, go downhill by the variable's own size.
+    d = d.where(abs(d) < jnp.inf, size.where(point.g < 0, -size))
+    # Only free variables move, and none outward from its bound.
+    return d.where(free & (box.room(point.x, d) > 0))

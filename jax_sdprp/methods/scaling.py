@@ -79,9 +79,7 @@ class DiagonalScaling:
         decay = jnp.where(step.taken, DECAY, jnp.ones_like(scale))
         s_squared = (old.s_squared * decay).where(~step.restart) + s * s
         y_squared = (old.y_squared * decay).where(~step.restart) + y * y
-        # D is 0 where it is not known. The choice also keeps XLA from making this a
-        # reciprocal root, which it does not vectorise.
-        d = s_squared.map(jnp.sqrt) / y_squared.map(jnp.sqrt).where(y_squared > 0, jnp.inf)
+        d = _learnt(s_squared, y_squared)
 
         sums = [s * s, y * y, s / d.where(d > 0, jnp.inf) * s, y * d * y]
         sums += [(y * size) * (y * size)]
@@ -94,22 +92,38 @@ class DiagonalScaling:
         # with the angle between them. A diagonal that explains only part of γI's misfit is mostly
         # fitting the variables' coupling, which misleads a memory of fewer pairs than variables.
         misfit, allowed = s_d_s * y_d_y, s_s * y_y / BETTER_FIT
-        weight, may_mislead = (misfit < allowed).astype(dtype), 0 < self.pairs < g.size
-        if may_mislead:
+        weight = (misfit < allowed).astype(dtype)
+        if self._may_mislead(g):
             partial = misfit**STRICT_POWER > allowed
             weight = jnp.where(partial, weight * PARTIAL_WEIGHT, weight)
         weight = jnp.where(scale > 0, weight, jnp.where(step.restart, 0, old.weight))
 
-        # 3. H₀ = (factor·D)^weight · γ^(1 - weight). Its floor is eq. 7.20 in relative units.
-        h0 = d * factor
-        if may_mislead:
+        new = Diagonal(s_squared, y_squared, factor, scalar, weight)
+        first = _first_step(g, size, typical, gain, typical_gain) * factor
+        return new, self._h0(new, d, size, sized_y_y).__mul__, first
+
+    def matrix(self, diagonal: Diagonal, size: Vector, y: Vector) -> Vector:
+        """The entries of H₀ again, after an update with the pair that has this y."""
+        (sized_y_y,) = reduce(diagonal.factor.dtype, [(y * size) * (y * size)])
+        return self._h0(diagonal, _learnt(*diagonal[:2]), size, sized_y_y)
+
+    def _h0(self, diagonal: Diagonal, d: Vector, size: Vector, sized_y_y: Array) -> Vector:
+        """(factor·D)^weight · γ^(1 - weight). Its floor is eq. 7.20 in relative units."""
+        h0, scalar, weight = d * diagonal.factor, diagonal.scalar, diagonal.weight
+        if self._may_mislead(d):
             root = jnp.sqrt(scalar)
             h0 = (h0.map(jnp.sqrt).map(jnp.sqrt) * (root * jnp.sqrt(root))).where(weight < 1, h0)
         floor = size * (size * divide(LEAST_SHARE, sized_y_y))
-        h0 = h0.where((d > 0) & (weight > 0), scalar).at_least(floor)
+        return h0.where((d > 0) & (weight > 0), scalar).at_least(floor)
 
-        first = _first_step(g, size, typical, gain, typical_gain) * factor
-        return Diagonal(s_squared, y_squared, factor, scalar, weight), h0.__mul__, first
+    def _may_mislead(self, x: Vector) -> bool:
+        return 0 < self.pairs < x.size
+
+
+def _learnt(s_squared: Vector, y_squared: Vector) -> Vector:
+    """D, which is 0 where it is not known."""
+    # The choice also keeps XLA from making this a reciprocal root, which it does not vectorise.
+    return s_squared.map(jnp.sqrt) / y_squared.map(jnp.sqrt).where(y_squared > 0, jnp.inf)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -109,7 +109,8 @@ def _advance(carry: Bundle, fixed: Bundle, told: Array) -> tuple[Bundle, Array]:
     problem, state, probe = _open(carry, fixed)
     x, g = (Vector([part]) for part in jnp.split(told[1:], 2))
     evaluation = Evaluation(told[0], None, lambda: g, True)
-    return _close(problem, *driver.take_in(problem, state, probe, x, evaluation))
+    new, probe = driver.take_in(problem, state, probe, x, evaluation)
+    return _close(problem, driver.after_pause(problem, state, new), probe)
 
 
 @kernel.whole_program
