@@ -51,7 +51,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             result = jax.block_until_ready(program(bound))
             times = f"{compiled - start:.2f} s", f"{time.perf_counter() - compiled:.3f} s"
         figures = f"{float(result.fun):.6f}", int(result.nit), int(result.nfev), *times
-        print(_ROW.format(name, Status(int(result.status)).name, *figures), flush=True)
+        print(_ROW.format(name, Status(result.status).name, *figures), flush=True)
     # The last, the default, decides: on a fine grid the paper's method runs out of steps.
     print(f"{name}: {result.message}")
     return 0 if result.success else 1

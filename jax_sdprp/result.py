@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -27,6 +28,13 @@ class Status(enum.IntEnum):
     INVALID_BOUNDS = 7
     RUNNING = 8
     INFEASIBLE = 9
+
+    @classmethod
+    def _missing_(cls, value: Any) -> "Status | None":
+        """An array has no hash, and not every Python then compares it with the members."""
+        if getattr(value, "shape", None) != () or not jnp.issubdtype(value.dtype, jnp.integer):
+            return None
+        return cls(operator.index(value))
 
 
 _MESSAGES = {
@@ -233,15 +241,19 @@ jax.tree_util.register_pytree_with_keys(Result, _flatten, _unflatten)
 def what_is_not_finite(result: Result) -> str:
     """A sentence, for one solve that has ended as `NOT_FINITE`."""
     if not result.nfev:
-        return "The start is not finite."
-    for path, leaf in _numbers(result.grad) if np.isfinite(result.fun) else ():
+        return (
+            "The start is not finite. Or it holds an integer that a float would round, such as an "
+            "old-style random key: convert that with jax.random.wrap_key_data, or pass it in args."
+        )
+    has_value = np.isfinite(np.asarray(result.fun))
+    for path, leaf in _numbers(result.grad) if has_value else ():
         at_hand = getattr(leaf, "is_fully_addressable", True)
         if at_hand and len(places := np.argwhere(~np.isfinite(np.asarray(leaf)))):
             place = f"{jax.tree_util.keystr(path)}{places[0].tolist() or ''}"
             return f"The gradient is not finite in x0{place}."
-    if result.violation is not None and np.isfinite(result.fun):
+    if result.violation is not None and has_value:
         return "A constraint, its gradient or its multiplier is not finite at x0."
-    return f"The {'gradient' if np.isfinite(result.fun) else 'objective'} is not finite at x0."
+    return f"The {'gradient' if has_value else 'objective'} is not finite at x0."
 
 
 def _violation(result: Result) -> str:

@@ -18,6 +18,14 @@ def test_each_status_has_its_own_message(result):
     assert len(messages) == len(Status)
 
 
+def test_a_status_is_found_by_its_array(result):
+    assert Status(result.status) is Status.CONVERGED
+    assert Status(np.array(4)) is Status.STALLED
+    for other in (jnp.int32(99), jnp.array([0, 4]), "CONVERGED"):
+        with pytest.raises(ValueError):
+            Status(other)
+
+
 def test_a_large_result_prints_briefly(result):
     text = repr(result)
     assert "CONVERGED" in text
