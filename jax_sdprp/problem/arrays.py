@@ -1,6 +1,7 @@
 """Arrays as people pass them, turned into arrays that JAX accepts."""
 
 import numbers
+import sys
 import warnings
 from typing import Any
 
@@ -9,7 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_sdprp.compiling.buffers import own
+from jax_sdprp.problem.keywords import BOUNDS
 from jax_sdprp.vector import PyTree
+
+
+class ShapeError(ValueError):
+    """An input's shape does not go with that of x0."""
 
 
 def is_array(value: Any) -> bool:
@@ -58,6 +64,12 @@ def to_array(value: Any, name: str) -> Any:
     if array.dtype == np.longdouble:
         return array.astype(float)
     return array.astype(array.dtype.newbyteorder("="), copy=False)
+
+
+def refuse_scipy_bounds(value: Any, name: str) -> None:
+    scipy = sys.modules.get("scipy.optimize")  # it is loaded, if this is one of its objects
+    if scipy and isinstance(value, scipy.Bounds):
+        raise TypeError(f"{name} is a Bounds, but bounds are two arguments. {BOUNDS}")
 
 
 def to_real_array(value: Any, name: str) -> Any:

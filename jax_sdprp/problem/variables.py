@@ -10,7 +10,16 @@ import numpy as np
 from jax.tree_util import keystr
 
 from jax_sdprp.box import Box
-from jax_sdprp.problem.arrays import cast, is_number_list, is_traced, known, locate, to_real_array
+from jax_sdprp.problem.arrays import (
+    ShapeError,
+    cast,
+    is_number_list,
+    is_traced,
+    known,
+    locate,
+    refuse_scipy_bounds,
+    to_real_array,
+)
 from jax_sdprp.problem.batched import batch_shape
 from jax_sdprp.problem.models import are_variables
 from jax_sdprp.problem.packing import Packing, plan
@@ -38,12 +47,44 @@ def read_start(
 
 
 def _read_variable(leaf: Any, name: str) -> Any:
-    array = to_real_array(leaf, name)
-    array = cast(array, _float_dtype(array.dtype, getattr(leaf, "dtype", None), name))
+    given = to_real_array(leaf, name)
+    array = cast(given, _float_dtype(given.dtype, getattr(leaf, "dtype", None), name))
+    if jnp.issubdtype(given.dtype, jnp.integer):
+        array = _if_exact(given, array, name)
+    elif _has_python_integers(leaf):  # too large for any of NumPy's
+        array = _if_exact(np.array(leaf, object), array, name)
     values = known(array)
     if values is not None and not np.isfinite(values).all():
         raise ValueError(f"{locate(name, values, ~np.isfinite(values))} is not finite.")
     return array
+
+
+def _has_python_integers(leaf: Any) -> bool:
+    is_objects = isinstance(leaf, np.ndarray) and leaf.dtype == object
+    return all(type(entry) is int for entry in (leaf.flat if is_objects else jax.tree.leaves(leaf)))
+
+
+def _if_exact(integers: Any, floats: Any, name: str) -> Any:
+    """The floats, if they equal the integers. Traced input cannot raise, so it gets NaN if not."""
+    bits, values = jnp.finfo(floats.dtype).nmant + 1, known(integers)
+    if integers.dtype != object and jnp.iinfo(integers.dtype).bits <= bits:
+        return floats
+    if values is None:
+        return jnp.where(_needs_more(integers, bits), jnp.nan, floats)
+    if (rounded := _needs_more(values.ravel(), bits).reshape(values.shape)).any():
+        raise ValueError(
+            f"{locate(name, values, rounded)} is an integer that {floats.dtype} would round, and "
+            "integers there are variables. If it is an old-style random key, convert it with "
+            "jax.random.wrap_key_data. If it is other data, pass it in args. If it is a variable, "
+            "or this is the template for a saved state, convert it to a float."
+        )
+    return floats
+
+
+def _needs_more(integers: Any, bits: int) -> Any:
+    """Where more than that many bits lie from an integer's highest 1 to its lowest."""
+    size = abs(integers)
+    return (size > 0) & (size >> bits >= size & -size)
 
 
 def _float_dtype(dtype: Any, declared: Any, name: str) -> Any:
@@ -68,6 +109,8 @@ def read_box(
     lower: PyTree, upper: PyTree, packing: Packing, batch: tuple[int, ...] = (), of: str = "x0"
 ) -> Box:
     """The bounds, with the dtypes of x, checked as far as can be seen. Errors call x `of`."""
+    refuse_scipy_bounds(lower, "lower")
+    refuse_scipy_bounds(upper, "upper")
     outline = packing.outline(batch)
     lows = list(_spread(lower, outline, "lower", of, -np.inf))
     highs = list(_spread(upper, outline, "upper", of, np.inf))
@@ -173,7 +216,7 @@ def _read(value: Any, dtype: Any, name: str, default: float) -> Any:
 def _check_shape(shape: tuple[int, ...], wanted: tuple[int, ...], name: str, of: str) -> None:
     sizes = zip(shape[::-1], wanted[::-1], strict=False)
     if len(shape) > len(wanted) or any(size not in (1, full) for size, full in sizes):
-        raise ValueError(
+        raise ShapeError(
             f"{name} has shape {shape}, which does not broadcast to the shape of {of} there, "
             f"{wanted}."
         )
