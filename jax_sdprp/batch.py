@@ -8,12 +8,14 @@ import jax
 from jax.typing import ArrayLike
 
 from jax_sdprp import form
-from jax_sdprp.compiling import cache, cores
+from jax_sdprp.compiling import cache, cores, devices
 from jax_sdprp.compiling.capacity import require_room
 from jax_sdprp.derivatives.implicit import differentiable
 from jax_sdprp.loop.lanes import Lanes, solve_all, solve_directly
 from jax_sdprp.methods import SDPRP, PaperSDPRP
+from jax_sdprp.problem.batched import naming_the_batch
 from jax_sdprp.problem.inputs import Start
+from jax_sdprp.problem.keywords import explains_keywords
 from jax_sdprp.problem.queue import Queue, read_queue
 from jax_sdprp.problem.settings import read_limits, working_bytes
 from jax_sdprp.problem.variables import read_box, read_start
@@ -24,6 +26,7 @@ CPU_LANES = 32  # few enough to stay in the cache, and to waste little on the la
 ACCELERATOR_LANES = 1024  # a guess: enough to fill a device with small problems
 
 
+@explains_keywords
 def minimize_batch(
     fun: Callable[..., Any],
     x0: PyTree,
@@ -77,23 +80,25 @@ def minimize_batch(
     ):
         raise ValueError(f"lanes must be a positive Python integer, not {lanes!r}.")
     packing, x = read_start(x0, batched=True)
-    batch = x.leaves[0].shape[:1]
-    starts = Start(
-        x, read_box(lower, upper, packing, batch), read_limits(tol, max_steps, max_evals, batch)
-    )
-    queue = read_queue(fun, args, args_axes, method, has_aux, value_and_grad, packing, starts)
+    (size,) = batch = x.leaves[0].shape[:1]
+    with naming_the_batch(size):
+        box = read_box(lower, upper, packing, batch)
+        starts = Start(x, box, read_limits(tol, max_steps, max_evals, batch))
+        queue = read_queue(fun, args, args_axes, method, has_aux, value_and_grad, packing, starts)
 
-    (size,) = batch
-    threads = min(cores.usable(queue.problem.objective.traced.code.jaxpr), size, lanes or size) or 1
-    default = ACCELERATOR_LANES if form.is_accelerated() else CPU_LANES
-    share = -(-size // threads)
-    plan = Lanes(share, min(int(lanes) // threads if lanes else default, share))
-    needed = working_bytes(queue.problem.choice, x) // max(size, 1) * plan.lanes * threads
-    require_room(needed, f"A batch in {plan.lanes * threads:,} lanes", "Pass fewer lanes.")
-    if size and cache.is_direct():
-        return packing.result(solve_directly(queue, size, plan))
-    results = cache.call(_solve, queue, plan)
-    return packing.result(queue.map(differentiable, queue.inputs, results))
+    running = devices.running(queue)
+    with devices.as_default(running):
+        threads = min(cores.usable(queue.problem.jaxprs, running), size, lanes or size) or 1
+        default = ACCELERATOR_LANES if form.is_accelerated() else CPU_LANES
+        share = -(-size // threads)
+        plan = Lanes(share, min(int(lanes) // threads if lanes else default, share))
+        needed = working_bytes(queue.problem.choice, x) // max(size, 1) * plan.lanes * threads
+        what = f"A batch in {plan.lanes * threads:,} lanes"
+        require_room(needed, what, "Pass fewer lanes, or choose a smaller memory.", queue, like=x)
+        if size and cache.is_direct():
+            return packing.result(solve_directly(queue, size, plan))
+        results = cache.call(_solve, queue, plan)
+        return packing.result(queue.map(differentiable, queue.inputs, results))
 
 
 def _solve(queue: Queue, plan: Lanes) -> Result:

@@ -59,11 +59,11 @@ def inverse_hessian(
             f"inverse_hessian was given {len(constraints)}. Pass it the same constraints."
         )
     packing, x = read_start(result.x, "result.x")
+    objective = read_objective(fun, args, has_aux, value_and_grad, packing, x)
     order = x.size + sum(map(jnp.size, jax.tree.leaves(result.multipliers)))
     size = MATRICES * order**2 * result.fun.dtype.itemsize
     cure = "For its product with a vector v, differentiate the solution of fun(x) - v·x instead."
-    require_room(size, f"The inverse Hessian of {x.size:,} variables", cure)
-    objective = read_objective(fun, args, has_aux, value_and_grad, packing, x)
+    require_room(size, f"The inverse Hessian of {x.size:,} variables", cure, (result, objective))
     g, free = (packing.pack(packing.variables(tree)) for tree in (result.grad, result.free))
     if not x.size:
         return packing.tree(x)

@@ -13,12 +13,14 @@ from jax_sdprp.loop import direct, driver, observe, watching
 from jax_sdprp.methods import SDPRP, PaperSDPRP
 from jax_sdprp.problem.arrays import is_traced
 from jax_sdprp.problem.inputs import Problem, Start, read_problem, read_region
-from jax_sdprp.problem.settings import check_callable, history_length
+from jax_sdprp.problem.keywords import explains_keywords
+from jax_sdprp.problem.settings import check_callable, check_room, history_length
 from jax_sdprp.result import Result
 from jax_sdprp.sharding import typed_like
 from jax_sdprp.vector import PyTree
 
 
+@explains_keywords
 def minimize(
     fun: Callable[..., Any],
     x0: PyTree,
@@ -58,7 +60,7 @@ def minimize(
             and so is a key that a dict leaves out.
         upper: Like `lower`.
         args: Further arguments of `fun`. New values of the same shapes compile nothing.
-        constraints: A `Constraint`, or a list of them. SciPy's `LinearConstraint`,
+        constraints: A `Constraint`, or any iterable of them. SciPy's `LinearConstraint`,
             `NonlinearConstraint` and dicts serve too, if they are written with JAX.
         multipliers: For a warm start, those of an earlier result with such constraints.
         method: `SDPRP()` by default, or `PaperSDPRP()`.
@@ -74,8 +76,10 @@ def minimize(
         callback: Called on the host with a `Result` for each accepted iterate.
         progress: Whether to show a progress bar.
     """
+    constraints = reading.as_list(constraints)
+    x0 = reading.start_for(constraints, x0)
     packing, start = read_region(x0, lower, upper, tol, max_steps, max_evals)
-    constraints, x, pairs = reading.as_list(constraints), typed_like(start.x0, start), None
+    x, pairs = typed_like(start.x0, start), None
     if constraints:  # on a mesh, x must be placed as all that they read is
         values = reading.trace_values(constraints, packing, x)
         limits = [(constraint.lower, constraint.upper) for constraint in constraints], multipliers
@@ -84,12 +88,16 @@ def minimize(
     elif multipliers is not None:
         raise ValueError("multipliers were given, but no constraints.")
     problem = read_problem(fun, args, method, has_aux, value_and_grad, packing, x, pairs)
+    operands = start, problem, (values.params, limits) if constraints else ()
+    check_room(problem.choice, start.x0, operands)
     if callback is not None:
         check_callable(callback, "callback")
+    if callback is not None or progress:
+        observe.require_host("progress" if callback is None else "callback")
     observers = observe.Observers(
         None if callback is None else packing,
         None if callback is None else keys.HostFunction(callback),
-        history_length(start.limits.max_steps) if history else None,
+        history_length(start.limits.max_steps, operands) if history else None,
         bool(progress),
     )
     if constraints:

@@ -13,12 +13,15 @@ from jax_sdprp.loop import core, direct, driver
 from jax_sdprp.methods import SDPRP, PaperSDPRP, pairs_in
 from jax_sdprp.problem.arrays import known
 from jax_sdprp.problem.inputs import Problem, Start, read_problem, read_region
+from jax_sdprp.problem.keywords import explains_keywords
+from jax_sdprp.problem.settings import check_room
 from jax_sdprp.sharding import typed_like
 from jax_sdprp.state import State
 from jax_sdprp.storage.held import FORMAT, UserState
 from jax_sdprp.vector import PyTree
 
 
+@explains_keywords
 def init(
     fun: Callable[..., Any],
     x0: PyTree,
@@ -51,6 +54,7 @@ def init(
     problem = read_problem(
         fun, args, method, has_aux, value_and_grad, packing, typed_like(start.x0, start)
     )
+    check_room(problem.choice, start.x0, (start, problem))
     return UserState.new(_advance(problem, begin(problem, start), 0), packing)
 
 

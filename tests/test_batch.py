@@ -1,3 +1,5 @@
+import builtins
+import io
 import os
 import re
 from unittest.mock import Mock
@@ -7,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.buffer_callback import buffer_callback
 from numpy.testing import assert_allclose, assert_array_equal
 
 from benchmarks.problems.batches import in_lockstep
@@ -70,6 +73,7 @@ def test_shared_and_per_problem_inputs_in_lockstep(precision):
 
 @pytest.mark.parametrize("size", [7, 64])
 def test_a_direct_call_shares_the_problems_among_the_cores(size, monkeypatch):
+    monkeypatch.setattr(os, "cpu_count", lambda: 64)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1, 2}, raising=False)
     monkeypatch.setattr(cores, "ThreadPoolExecutor", pool := Mock(wraps=cores.ThreadPoolExecutor))
     targets = np.arange(1.0, size + 1)
@@ -77,8 +81,49 @@ def test_a_direct_call_shares_the_problems_among_the_cores(size, monkeypatch):
         lambda x, t: (x - t) ** 2, 0 * targets, args=(targets,), upper=5, tol=1e-6
     )
     assert_allclose(result.x, targets.clip(max=5), atol=1e-6)
-    if jax.device_count() == 1 and jax.default_backend() == "cpu":
+    if jax.default_backend() == "cpu":
         pool.assert_called_once_with(2)  # beside the caller's own thread
+
+
+@pytest.fixture
+def threads(monkeypatch):
+    """How many threads a batch of 64 would take on a host of 64 cores. Nothing is solved."""
+    monkeypatch.setattr(os, "cpu_count", lambda: 64)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(64)), raising=False)
+    monkeypatch.setattr("jax_sdprp.batch.solve_directly", solve := Mock(side_effect=StopIteration))
+
+    def count(fun, **options):
+        with jax.default_device("cpu"), pytest.raises(StopIteration):
+            minimize_batch(fun, np.ones(64), **options)
+        return 64 // solve.call_args.args[2].problems
+
+    return count
+
+
+def test_a_containers_quota_limits_the_threads(threads, monkeypatch):
+    quota, exists, open_ = "/sys/fs/cgroup/cpu.max", os.path.exists, open
+
+    def with_quota(path, *args, **options):
+        return io.StringIO("400000 100000") if path == quota else open_(path, *args, **options)
+
+    monkeypatch.setattr(os.path, "exists", lambda path: path == quota or exists(path))
+    monkeypatch.setattr(builtins, "open", with_quota)
+    assert threads(jnp.square) == 4
+
+
+CALLBACKS = {
+    "buffer": lambda x: buffer_callback(print, jax.ShapeDtypeStruct(x.shape, x.dtype))(x),
+    "pure": lambda x: jax.pure_callback(np.copy, x, x),
+    "print": lambda x: (jax.debug.print("{}", x), x)[1],
+    "nested": lambda x: jax.jit(lambda x: (jax.debug.print("{}", x), x)[1])(x),
+}
+
+
+@pytest.mark.parametrize("callback", CALLBACKS.values(), ids=CALLBACKS)
+def test_a_host_callback_gets_one_thread(callback, threads):
+    assert threads(lambda x: (x * x, 2 * callback(x)), value_and_grad=True) == 1
+    assert threads(lambda x: x * callback(jax.lax.stop_gradient(x))) == 1
+    assert threads(jnp.square, method=SDPRP(preconditioner=callback)) == 1
 
 
 @pytest.mark.slow
@@ -132,3 +177,24 @@ def test_tiny_batches(size):
 def test_bad_input_is_named(options, message):
     with pytest.raises(ValueError, match=re.escape(message)):
         minimize_batch(jnp.multiply, **{"x0": np.ones(3), "args": (np.ones(3),), **options})
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"x0": 1.0},
+        {"args": (np.ones((5, 2)),)},
+        {"lower": np.zeros((5, 2))},
+        {"tol": np.ones(5)},
+        {"args": (np.ones((2, 2)),)},
+    ],
+    ids=["a scalar", "args", "lower", "tol", "as many problems as variables"],
+)
+def test_one_start_for_a_whole_batch_says_what_to_write(options):
+    with pytest.raises((ValueError, IndexError), match=r"from one x0, repeat it: jnp\.stack"):
+        minimize_batch(lambda x, *_: x[0] * x[1], **{"x0": np.ones(2), **options})
+
+
+def test_constraints_are_sent_to_vmap():
+    with pytest.raises(TypeError, match=r"minimize_batch takes no constraints.*jax\.vmap"):
+        minimize_batch(jnp.square, np.ones(2), constraints=[])

@@ -14,7 +14,7 @@ from jax import Array
 from jax_sdprp.box import Box
 from jax_sdprp.compiling import gradients
 from jax_sdprp.compiling.tracing import Trace
-from jax_sdprp.problem.arrays import cast, is_number_list, to_array
+from jax_sdprp.problem.arrays import cast, is_number_list, is_traced, refuse_scipy_bounds, to_array
 from jax_sdprp.problem.inputs import read_objective
 from jax_sdprp.problem.objective import Objective, like
 from jax_sdprp.problem.packing import Packing, plan
@@ -68,24 +68,38 @@ class Rows:
         return gradients.recorded_in_stages(self.weighted.traced, x, count)
 
 
+class _Linear(Constraint):
+    """From a `LinearConstraint`, whose matrix needs x to be one vector."""
+
+
 def as_list(constraints: Any) -> list[Constraint]:
     """One constraint or several, in our form or any of SciPy's."""
-    several = isinstance(constraints, list | tuple)
+    several = np.iterable(constraints) and not isinstance(constraints, dict | str)
     given = constraints if several else [] if constraints is None else [constraints]
     return [_convert(constraint, f"constraints[{i}]") for i, constraint in enumerate(given)]
 
 
+def start_for(constraints: list[Constraint], x0: PyTree) -> PyTree:
+    """x0. With a `LinearConstraint`, a tuple of numbers is one vector, as it is to SciPy."""
+    linear = any(isinstance(constraint, _Linear) for constraint in constraints)
+    return list(x0) if linear and type(x0) is tuple and is_number_list(list(x0)) else x0
+
+
 def _convert(constraint: Any, name: str) -> Constraint:
+    refuse_scipy_bounds(constraint, name)
     scipy = sys.modules.get("scipy.optimize")  # it is loaded, if this is one of its objects
     if scipy and isinstance(constraint, scipy.LinearConstraint | scipy.NonlinearConstraint):
-        if np.any(constraint.keep_feasible):
-            raise ValueError(f"{name} has keep_feasible, but only bounds hold at every evaluation.")
-        fun = getattr(constraint, "fun", None) or _product(constraint.A)
-        constraint = Constraint(_as_vector(fun), constraint.lb, constraint.ub)
+        _check_keep_feasible(constraint, name)
+        if isinstance(constraint, scipy.LinearConstraint):
+            constraint = _Linear(_product(constraint.A), constraint.lb, constraint.ub)
+        else:
+            check_callable(constraint.fun, f"{name}.fun")
+            constraint = Constraint(_as_vector(constraint.fun), constraint.lb, constraint.ub)
     elif isinstance(constraint, dict):
         kind, args = str(constraint.get("type")).lower(), constraint.get("args", ())
         if kind not in ("eq", "ineq"):
-            raise ValueError(f"{name}['type'] must be 'eq' or 'ineq', not {kind!r}.")
+            named = "" if "type" in constraint else " For a dict of constraints, pass its values()."
+            raise ValueError(f"{name}['type'] must be 'eq' or 'ineq', not {kind!r}.{named}")
         check_callable(fun := constraint.get("fun"), f"{name}['fun']")
         constraint = Constraint(_as_vector(fun, *args), 0, 0 if kind == "eq" else None)
     elif not isinstance(constraint, Constraint):
@@ -97,17 +111,42 @@ def _convert(constraint: Any, name: str) -> Constraint:
     return constraint
 
 
-def _as_vector(fun: Any, *args: Any) -> Callable[[Array], Array]:
-    """As SciPy reads a function's value: a list is an array, and a scalar has one entry."""
-    return lambda x: jnp.atleast_1d(jnp.asarray(fun(x, *args)))
+def _check_keep_feasible(constraint: Any, name: str) -> None:
+    """To SciPy it means nothing on an equality, or on a row without limits."""
+    rows = np.asarray(constraint.keep_feasible, bool)
+    if rows.any() and not is_traced((constraint.lb, constraint.ub)):
+        lower, upper = np.asarray(constraint.lb, float), np.asarray(constraint.ub, float)
+        rows = rows & (lower != upper) & (np.isfinite(lower) | np.isfinite(upper))
+    if rows.any():
+        raise ValueError(
+            f"{name} has keep_feasible on an inequality, but only bounds hold at every "
+            "evaluation. Leave it out, or write that limit with lower and upper."
+        )
 
 
-def _product(matrix: Any) -> Callable[[Array], Array]:
-    if not hasattr(matrix, "tocoo"):
-        return lambda x: jnp.matmul(cast(np.asarray(matrix), x.dtype), x, precision="highest")
-    sparse = matrix.tocoo()
+def _as_vector(fun: Any, *args: Any) -> Callable[[PyTree], Array]:
+    """As SciPy calls a function: a row of scalars is an array, and a scalar value has one entry."""
 
-    def product(x: Array) -> Array:
+    def vector(x: PyTree) -> Array:
+        is_row = type(x) in (tuple, list) and _is_row_of_scalars(list(x))
+        return jnp.atleast_1d(jnp.asarray(fun(jnp.asarray(x) if is_row else x, *args)))
+
+    return vector
+
+
+def _product(matrix: Any) -> Callable[[PyTree], Array]:
+    sparse = matrix.tocoo() if hasattr(matrix, "tocoo") else None
+
+    def product(x: PyTree) -> Array:
+        if isinstance(x, tuple | list) and _is_row_of_scalars(list(x)):
+            x = jnp.asarray(x)
+        if not isinstance(x, jax.Array):
+            raise TypeError(
+                f"a LinearConstraint needs x0 to be one vector, but it is a {type(x).__name__}. "
+                "Write Constraint(lambda x: A @ ..., lb, ub), with the leaves that A multiplies."
+            )
+        if sparse is None:
+            return jnp.matmul(cast(np.asarray(matrix), x.dtype), x, precision="highest")
         if x.shape != sparse.shape[1:]:  # indexing would not notice
             raise ValueError(f"its matrix has shape {sparse.shape}, but x has shape {x.shape}.")
         terms = cast(sparse.data, x.dtype) * x[sparse.col]

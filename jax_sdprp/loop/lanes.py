@@ -51,7 +51,8 @@ def solve_directly(queue: Queue, size: int, plan: Lanes) -> Result:
     """From Python: in chunks, and with a thread for each `plan.problems` of the `size`."""
     firsts = [min(first, size - plan.problems) for first in range(0, size, plan.problems)]
     blanks = [cache.call(_blank, queue, plan, effort=0) for _ in firsts]
-    program = cores.compiled(_rounds, blanks[0], queue, plan, np.int32(0), np.int32(0))
+    zero = np.int32(0)
+    program = cores.compiled(_rounds, blanks[0], queue, plan, zero, zero, threads=len(firsts))
 
     def share(number: int, interrupted: threading.Event) -> Result:
         def chunk(running: _Running, rounds: np.int32) -> tuple[_Running, Array]:

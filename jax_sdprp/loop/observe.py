@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_sdprp.compiling import keys
+from jax_sdprp.compiling import devices, keys
 from jax_sdprp.loop.progress import Bar, next_report
 from jax_sdprp.problem.packing import Packing
 from jax_sdprp.result import History, Result
@@ -28,6 +28,16 @@ class Observers:
 
     def __bool__(self) -> bool:
         return self.callback is not None or self.history is not None or self.progress
+
+
+def require_host(name: str) -> None:
+    """JAX hands a callback its arrays on the CPU, so that must be among its platforms."""
+    if devices.host() is None:
+        platforms = jax.config.values["jax_platforms"] or jax.default_backend()
+        raise RuntimeError(
+            f"{name} runs on the host, but JAX was started without its CPU backend. Add it before "
+            f"JAX starts, as in JAX_PLATFORMS={platforms},cpu, or use history=True instead."
+        )
 
 
 class Watched(NamedTuple):

@@ -1,12 +1,20 @@
 """Which axis of which input runs over the problems of a batch."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 from jax.tree_util import keystr
 
+from jax_sdprp.problem.arrays import ShapeError
 from jax_sdprp.vector import PyTree
+
+ONE_START = (
+    "To start n problems from one x0, repeat it: jnp.stack([jnp.asarray(x0)] * n), or "
+    "jax.tree.map(lambda a: jnp.stack([jnp.asarray(a)] * n), x0) for a pytree."
+)
 
 
 def batch_shape(leaves: dict[Any, Any]) -> tuple[int, ...]:
@@ -16,9 +24,20 @@ def batch_shape(leaves: dict[Any, Any]) -> tuple[int, ...]:
     if len(sizes) != 1 or sizes == {()}:
         raise ValueError(
             "Every leaf of x0 needs a leading axis with one entry for each problem, but their "
-            f"shapes are {shapes}."
+            f"shapes are {shapes}. {ONE_START}"
         )
     return sizes.pop()
+
+
+@contextlib.contextmanager
+def naming_the_batch(size: int) -> Iterator[None]:
+    """Where an input does not fit the batch, say that x0 set its size: the fault may be there."""
+    try:
+        yield
+    except ShapeError as error:
+        raise ValueError(
+            f"{error} The leading axis of x0 says that there are {size} problems. {ONE_START}"
+        ) from None
 
 
 def arg_axes(args: PyTree, prefix: PyTree, size: int) -> list[int | None]:
@@ -46,7 +65,7 @@ def _check_axis(name: str, leaf: Any, axis: Any, size: int) -> int | None:
     if axis is None or not isinstance(leaf, jax.Array | np.ndarray) or not leaf.ndim:
         return None
     if not -leaf.ndim <= axis < leaf.ndim or leaf.shape[axis] != size:
-        raise ValueError(
+        raise ShapeError(
             f"{name} has shape {leaf.shape}, but its axis {axis} must have one entry for each of "
             f"the {size} problems. If they share it, give it None in args_axes."
         )

@@ -15,7 +15,7 @@ from jax_sdprp.methods.base import Method
 from jax_sdprp.problem.arguments import Call, first_that_works
 from jax_sdprp.problem.objective import Objective, trace_objective, trace_preconditioner
 from jax_sdprp.problem.packing import Packing
-from jax_sdprp.problem.settings import Limits, check_callable, read_limits, read_method
+from jax_sdprp.problem.settings import Limits, check_callable, check_room, read_limits, read_method
 from jax_sdprp.problem.variables import read_box, read_start
 from jax_sdprp.sharding import typed_like
 from jax_sdprp.vector import PyTree, Vector
@@ -37,6 +37,12 @@ class Problem:
         return methods.build(
             self.choice, self.objective.eps, self.objective.in_box, self.precondition
         )
+
+    @property
+    def jaxprs(self) -> list[Any]:
+        """The traces of the user's functions."""
+        functions = self.objective.traced, self.precondition
+        return [function.code.jaxpr for function in functions if function is not None]
 
     def outline(self) -> Self:
         """Without its functions. What needs no more is compiled once for each shape."""
@@ -78,6 +84,15 @@ def read_objective(
 def with_method(
     objective: Objective, method: Any, packing: Packing, x: Vector, pairs: int | None = None
 ) -> Problem:
+    """`choose_method`, and the check for room, where x and the objective are all the operands."""
+    problem = choose_method(objective, method, packing, x, pairs)
+    check_room(problem.choice, x, problem)
+    return problem
+
+
+def choose_method(
+    objective: Objective, method: Any, packing: Packing, x: Vector, pairs: int | None = None
+) -> Problem:
     """`pairs` is what memory="auto" means, if a state has settled that."""
     choice, preconditioner = read_method(method, packing, x, objective.cost, pairs)
     if preconditioner is not None:
@@ -96,4 +111,4 @@ def read_problem(
     pairs: int | None = None,
 ) -> Problem:
     objective = read_objective(fun, args, has_aux, value_and_grad, packing, x)
-    return with_method(objective, method, packing, x, pairs)
+    return choose_method(objective, method, packing, x, pairs)

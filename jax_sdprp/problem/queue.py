@@ -11,9 +11,9 @@ from jax import Array
 
 from jax_sdprp.compiling.buffers import own
 from jax_sdprp.problem.arguments import Call, first_that_works
-from jax_sdprp.problem.batched import arg_axes
-from jax_sdprp.problem.inputs import Problem, Start, with_method
-from jax_sdprp.problem.objective import Objective, trace_objective
+from jax_sdprp.problem.batched import ONE_START, arg_axes
+from jax_sdprp.problem.inputs import Problem, Start, choose_method
+from jax_sdprp.problem.objective import Objective, UntraceableError, trace_objective
 from jax_sdprp.problem.packing import Packing
 from jax_sdprp.problem.settings import check_callable
 from jax_sdprp.sharding import typed_like
@@ -96,13 +96,18 @@ def read_queue(
         ]
         data += [(leaf, False) for leaf in call.data()[len(data) :]]
         samples = [sample(leaf) if flag else leaf for leaf, flag in data]
-        objective, cheap = trace_objective(call, samples, single, x, has_aux, value_and_grad)
+        try:
+            objective, cheap = trace_objective(call, samples, single, x, has_aux, value_and_grad)
+        except (TypeError, ValueError, IndexError) as error:
+            if not isinstance(error, UntraceableError):
+                error.add_note(f"fun was given x0 without its leading axis. {ONE_START}")
+            raise
         return (objective, [(own(leaf), flag) for leaf, flag in data]), cheap
 
     objective, params = first_that_works(attempt, fun, args, as_passed=False)
     params += [(leaf, per_problem(leaf)) for leaf in packing.fixed.values()]
     params += [(leaf, False) for leaf in objective.params[len(params) :]]
-    problem = with_method(objective, method, single, x)
+    problem = choose_method(objective, method, single, x)
     flags = [flag for _, flag in params] + list(map(per_problem, jax.tree.leaves(starts)))
     starts = jax.tree.map(lambda a: a[0] if a.ndim and not per_problem(a) else a, starts)
     problem = dataclasses.replace(problem, objective=objective.with_params([]))

@@ -13,10 +13,10 @@ from jax import Array
 
 from jax_sdprp.compiling.capacity import require_room
 from jax_sdprp.methods import SDPRP, PaperSDPRP, pairs_for
-from jax_sdprp.problem.arrays import cast, known, locate, to_real_array
+from jax_sdprp.problem.arrays import ShapeError, cast, known, locate, to_real_array
 from jax_sdprp.problem.packing import Packing
 from jax_sdprp.problem.variables import read_diagonal
-from jax_sdprp.vector import Vector
+from jax_sdprp.vector import PyTree, Vector
 
 _MAX_COUNT = 2**30  # leaves int32 counters room to add
 HISTORY_BYTES = 64  # for each entry: five figures, and the copy that pads them
@@ -57,7 +57,7 @@ def _read_amount(amount: Any, name: str, least: int, batch: tuple[int, ...]) -> 
     array = to_real_array(amount, name)
     if array.shape not in ((), batch):
         also = f" or have the batch's shape, {batch}" if batch else ""
-        raise ValueError(f"{name} must be a scalar{also}, but it has shape {array.shape}.")
+        raise ShapeError(f"{name} must be a scalar{also}, but it has shape {array.shape}.")
     values = known(array)
     if values is not None and (bad := ~(values >= least)).any():
         rule = f"it must be at least {least}" if least else "it cannot be negative or NaN"
@@ -79,9 +79,16 @@ def read_method(
         preconditioner = read_diagonal(preconditioner, packing)
     if method.memory != "auto" or not pairs:
         pairs = pairs_for(method.memory, x.size, cost)
-    choice, what = SDPRP(pairs), f"memory = {method.memory!r} with {x.size:,} variables"
-    require_room(working_bytes(choice, x), what, "Choose a smaller memory.")
-    return choice, preconditioner
+    return SDPRP(pairs), preconditioner
+
+
+def check_room(choice: SDPRP | PaperSDPRP, x: Vector, operands: PyTree) -> None:
+    """Refuse a solve of x, which also reads `operands`, if it cannot fit where it would run."""
+    what, cure = "A solve", "Shard x0 over more devices, or choose a larger one."
+    if isinstance(choice, SDPRP) and choice.memory:
+        what, cure = f"memory = {choice.memory}", "Choose a smaller memory, or shard x0 further."
+    what += f" with {x.size:,} variables"
+    require_room(working_bytes(choice, x), what, cure, (x, operands), like=x)
 
 
 def working_bytes(choice: SDPRP | PaperSDPRP, x: Vector) -> int:
@@ -106,7 +113,7 @@ def parameters(function: Any) -> Mapping[str, inspect.Parameter]:
         return {}
 
 
-def history_length(max_steps: Any) -> int:
+def history_length(max_steps: Any, operands: PyTree) -> int:
     if isinstance(max_steps, jax.core.Tracer):
         raise TypeError(
             "With history=True, max_steps sets the history's shape: it cannot be traced."
@@ -114,5 +121,6 @@ def history_length(max_steps: Any) -> int:
     cure = "With history=True, max_steps sets the history's length: make it smaller."
     if max_steps >= _MAX_COUNT:
         raise ValueError(cure)
-    require_room(int(max_steps) * HISTORY_BYTES, f"A history of {int(max_steps):,} steps", cure)
+    what = f"A history of {int(max_steps):,} steps"
+    require_room(int(max_steps) * HISTORY_BYTES, what, cure, operands)
     return int(max_steps) + 1
