@@ -24,6 +24,8 @@ BAD = {
     "constraints[1] is a function": lambda x: x,
     "constraints[1]['type'] must be": {"type": "le", "fun": jnp.sum},
     "constraints[1]: dot_general requires": scipy.optimize.LinearConstraint(np.ones((1, 2)), 0, 1),
+    "constraints[1] is a Bounds, but bounds are two arguments": scipy.optimize.Bounds(0, 1),
+    "For a dict of constraints, pass its values()": {"sum": GOOD},
     "constraints[1] has keep_feasible": scipy.optimize.LinearConstraint(np.ones(3), 0, 1, True),
 }
 

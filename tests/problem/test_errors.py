@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse
 
 from jax_sdprp import SDPRP, minimize
@@ -45,6 +46,8 @@ ERRORS = {
         "fun": lambda x, a: jnp.sum(a @ x["rate"]),
         "args": (scipy.sparse.eye_array(3),),
     },
+    "minimize takes no bounds. For SciPy's Bounds, write lower=bounds.lb": {"bounds": [(0, 1)]},
+    "lower is a Bounds, but bounds are two arguments": {"lower": scipy.optimize.Bounds(0, 1)},
     "upper is complex": {"upper": 1j},
     "upper must hold real numbers": {"upper": "one"},
     "x0['rate'][1] = inf is not finite": {"x0": rates([0, np.inf], 0)},
