@@ -11,17 +11,15 @@ stays 0. With a small ρ, it gives curvature to a variable that f has none for.
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from jax_sdprp.box import Box
 from jax_sdprp.compiling import gradients
 from jax_sdprp.compiling.tracing import Trace
 from jax_sdprp.constraints.reading import Rows
 from jax_sdprp.constraints.solving import Solution
-from jax_sdprp.derivatives import curvature, implicit, linear
+from jax_sdprp.derivatives import curvature, implicit, inverse
 from jax_sdprp.problem.inputs import Problem, Start
 from jax_sdprp.problem.objective import Objective
 from jax_sdprp.result import Result
@@ -107,18 +105,8 @@ def _inverse(
     active: Vector,
     success: Array,
 ) -> Vector:
-    """That is the first block of the inverse of the Hessian above."""
-    z, dtype = x.then(multipliers), lagrangian.dtype
-    curvature.require(lagrangian, z, "inverse_hessian")
-    hessian, moving = curvature.hessian(lagrangian, z), free.then(active)
-    product = linear.widened(lambda v: hessian(v.where(moving)).where(moving), z, dtype)
-    scale, matrix = linear.dense(product, z.map(lambda leaf: leaf.astype(dtype)))
-
-    # ZᵀHZ is positive definite just if there is a positive eigenvalue for each free variable.
-    values = jnp.linalg.eigvalsh(jax.lax.stop_gradient(matrix))
-    positive = jnp.sum((values > 0) & ~linear.is_null(values, lagrangian.eps))
-    regular = positive == jnp.sum(ravel_pytree(free)[0])
-    inverse = jnp.linalg.pinv(matrix, linear.NULL_ULPS * lagrangian.eps, hermitian=True)
-    block = (scale[:, None] * inverse * scale[None, :])[: x.size, : x.size]
-    unravel = ravel_pytree(x.map(lambda leaf: leaf.astype(dtype)))[1]
-    return jax.vmap(unravel)((block + block.T) / 2 * linear.nan_unless(regular & success, dtype))
+    z = x.then(multipliers)
+    g = lagrangian(z).gradient()
+    return inverse.on_free_set(
+        lagrangian, z, g, free.then(active), success, len(multipliers.leaves)
+    )

@@ -1,5 +1,6 @@
 """Derivatives of a constrained solution and its covariance, against closed forms."""
 
+import dataclasses
 import functools
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import jax_sdprp
 from jax_sdprp import SDPRP, Constraint, inverse_hessian
@@ -117,6 +118,63 @@ def test_the_covariance_is_over_the_motions_that_the_constraints_allow():
     basis = scipy.linalg.null_space([[1, 1, 1, 1, 0], [0, 1, -1, 0, 0], [0, 0, 0, 0, 1]])
     expected = basis @ np.linalg.inv(basis.T @ hessian @ basis) @ basis.T
     assert_allclose(inverse_hessian(fun, result, constraints=constraints), expected, atol=1e-9)
-    assert np.isnan(inverse_hessian(lambda x: -fun(x), result, constraints=constraints)).all()
+    at_a_maximum = inverse_hessian(lambda x: -fun(x), result, constraints=constraints)
+    assert_array_equal(at_a_maximum, np.pad(np.full((4, 4), np.nan), (0, 1)))
     with pytest.raises(ValueError, match="the same constraints"):
         inverse_hessian(fun, result)
+
+
+@pytest.mark.parametrize(
+    ("lower", "upper"), [(-np.inf, 100.0), (-np.inf, 1.0), (1.0, 1.0)], ids=["slack", "active", "="]
+)
+@pytest.mark.slow
+def test_a_singular_hessian_gives_nan_as_it_does_without_the_row(lower, upper, precision):
+    def fun(x, curvature):
+        return (x[0] - 1) ** 4 + curvature * (x[0] - 1) ** 2 + jnp.sum((x[1:3] - 2) ** 2) + x[3]
+
+    def covariance(curvature):
+        given = {
+            "args": (curvature,),
+            "constraints": Constraint(lambda x: x[1] + x[2], lower, upper),
+        }
+        result = jax_sdprp.minimize(fun, jnp.full(4, 3.0), lower=0, method=SDPRP(5), **given)
+        assert result.success
+        return inverse_hessian(fun, result, **given)
+
+    expected = np.diag([0.5, 0.5, 0.5, 0])
+    expected[1:3, 1:3] -= 0.25 * (upper == 1)
+    assert_allclose(covariance(1.0), expected, atol=1e-4)
+    expected[:3, :3] = np.nan
+    assert_array_equal(covariance(0.0), expected)
+
+
+def at(x, multiplier):
+    """A successful result at a known solution, which takes no solve to compile."""
+    row = Constraint(jnp.sum, 0, 0)
+    result = jax.eval_shape(lambda: minimize(jnp.sum, jnp.zeros(len(x)), constraints=row))
+    result = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), result)
+    return dataclasses.replace(
+        result, x=jnp.array(x), multipliers=[jnp.array(multiplier)], status=0 * result.status
+    )
+
+
+def test_curvature_that_cancels_along_a_row_gives_nan(precision):
+    """Every point of the circle is a minimum, and λ = -1 to within rounding."""
+    circle, eps = Constraint(lambda x: x @ x, 1, 1), np.finfo(precision).eps
+    for multiplier in (-1 + eps, -1 + 1e-4):
+        result = at([1.0, 0.0], precision(multiplier))
+        assert np.isnan(inverse_hessian(lambda x: x @ x, result, constraints=circle)).all()
+
+
+def test_a_variance_that_a_curved_row_takes_away_is_zero(precision):
+    circle = Constraint(lambda x: x @ x, 1, 1)
+    found = inverse_hessian(lambda x: -x[0], at([1.0, 1e-5], 0.5), constraints=circle)
+    assert_allclose(found, [[0, 0], [0, 1]], atol=1e-4)
+
+
+def test_a_variable_without_effect_gives_nan_beside_redundant_rows():
+    twice = Constraint(lambda x: jnp.stack([x[0], 2 * x[0]]), 0, 0)
+    result = at([0.0, 0.0], [0.0, 0.0])
+    found = inverse_hessian(lambda x: x @ x, result, constraints=twice)
+    assert_allclose(found, [[0, 0], [0, 0.5]], atol=1e-12)
+    assert np.isnan(inverse_hessian(lambda x: x[0] ** 2, result, constraints=twice)).all()
