@@ -8,6 +8,7 @@ An active variable follows its bound. The free ones keep their gradient at zero:
 import contextlib
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -25,7 +26,7 @@ from jax_sdprp.problem.inputs import Problem, Start
 from jax_sdprp.problem.objective import Objective
 from jax_sdprp.result import Result
 from jax_sdprp.sharding import full_like
-from jax_sdprp.vector import Vector
+from jax_sdprp.vector import PyTree, Vector
 
 
 class _Solved(NamedTuple):
@@ -51,35 +52,39 @@ def _differentiable(problem: Problem, start: Start, result: Result) -> Result:
     solved = jax.lax.stop_gradient(
         _Solved(point, result.free, result.success, problem.precondition)
     )
-    x, f, g, aux = _attach(problem.objective, start.box.laid_out_like(result.x), solved)
+    box = start.box.laid_out_like(result.x)
+    x, f, g, aux = _with_rule(_solution, problem.objective, box, solved)
     return dataclasses.replace(result, x=x, fun=f, grad=g, aux=aux)
 
 
 @jax.custom_jvp
 def _solution(objective: Objective, box: Box, solved: _Solved) -> Point:
-    return solved.point
+    # Under `vmap`, JAX needs an output to have lanes if its tangent has, and every tangent reads
+    # every input. So every output seems to, through a choice that XLA removes.
+    either = solved.success | (_total((objective, box), objective.dtype) > 0)
+    return jax.tree.map(lambda leaf: jnp.where(either, leaf, leaf), solved.point)
 
 
-def _attach(*inputs: Any) -> Point:
+def _with_rule(function: Callable[..., PyTree], *inputs: Any) -> PyTree:
     # In jax 0.10, differentiating a scan drops the custom rules inside it, so that a second
     # derivative would be silently wrong. A checkpoint keeps them. It gets a new function, because
     # JAX would remember the objective for as long as that lives.
-    return jax.checkpoint(lambda *inputs: _solution(*inputs), prevent_cse=False)(*inputs)
+    return jax.checkpoint(lambda *inputs: function(*inputs), prevent_cse=False)(*inputs)
 
 
 @functools.partial(_solution.defjvp, symbolic_zeros=True)
 def _solution_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
     objective, box, solved = primals
-    point = _attach(*primals)  # through this same rule, which gives the higher derivatives
+    point = _with_rule(_solution, *primals)  # this same rule gives the higher derivatives
     ok = solved.success
 
     # A failed lane may hold NaN. Selecting, on the way in and on the way out, keeps it from
     # reaching anything that the lane shares with others.
-    inputs = [t for t in jax.tree.leaves(tangents[:2]) if _moves(t)]
     d_objective, d_box = jax.tree.map(
         lambda t: jnp.where(ok, t, full_like(t, 0)) if _moves(t) else t, tangents[:2]
     )
-    every_input = sum(jnp.sum(t).real.astype(objective.dtype) for t in inputs)
+    # A failed solve's NaN must depend on the inputs, or its own derivative would be zero.
+    every_input = _one((objective, box), objective.dtype) * _total(tangents[:2], objective.dtype)
 
     def spread(like: Array) -> Array:
         return full_like(like, 0) + jnp.asarray(every_input).astype(like.dtype)
@@ -94,17 +99,50 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
             return np.zeros(like.shape, jax.dtypes.float0)
         return curvature.unavailable(spread(like))
 
-    motion = _Motion.of(objective, box, solved, point.x, d_objective.params, d_box)
+    x, g = _shielded(ok, (point.x, point.g))
+    motion = _Motion.of(objective, box, solved, x, d_objective.params, d_box)
     if curvature.mode(objective, point.x) is not None:
         return point, jax.tree.map(guard, _linearise(motion, solved))
     d_point = jax.tree.map(refuse, point)
     with contextlib.suppress(ValueError, TypeError):  # a callback has no first derivative either
-        d_point = d_point._replace(f=guard(_envelope(motion, point.g)))
+        d_point = d_point._replace(f=guard(_envelope(motion, g)))
     return point, d_point
 
 
 def _moves(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+
+
+def _inexact(tree: PyTree) -> list[Array]:
+    leaves = (leaf for leaf in jax.tree.leaves(tree) if not isinstance(leaf, SymbolicZero))
+    return [leaf for leaf in leaves if jnp.issubdtype(jax.typeof(leaf).dtype, jnp.inexact)]
+
+
+def _total(tree: PyTree, dtype: Any) -> Array:
+    sums = (jnp.sum(leaf).real.astype(dtype) for leaf in _inexact(tree))
+    return sum(sums, jnp.zeros((), dtype))
+
+
+def _shielded(ok: Array, values: PyTree) -> PyTree:
+    """The values, with no derivative unless `ok`: the next derivative is of the rule itself."""
+    return jax.tree.map(lambda value: jnp.where(ok, value, jax.lax.stop_gradient(value)), values)
+
+
+@jax.custom_jvp
+def _change(value: Array) -> Array:
+    """value - stop_gradient(value), but zero even where the value is not finite."""
+    return (value.real < value.real).astype(value.dtype)
+
+
+@_change.defjvp
+def _change_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _with_rule(_change, *primals), tangents[0]
+
+
+def _one(inputs: PyTree, dtype: Any) -> Array:
+    """1, and so is each of its derivatives, of any order, with respect to any of the inputs."""
+    changes = _with_rule(lambda leaves: list(map(_change, leaves)), _inexact(inputs))
+    return jnp.exp(_total(changes, dtype))
 
 
 class _Motion(NamedTuple):
@@ -133,9 +171,8 @@ class _Motion(NamedTuple):
         if any(map(_moves, jax.tree.leaves(d_box))):
             d_lower, d_upper = (x.map(_dense, tangent) for tangent in d_box)
             dx_active = d_lower.where(below, d_upper.where(above))
-        return cls(
-            objective, x + inside, {i: objective.params[i] for i in d_theta}, d_theta, dx_active
-        )
+        theta = _shielded(solved.success, {i: objective.params[i] for i in d_theta})
+        return cls(objective, x + inside, theta, d_theta, dx_active)
 
     def at(self, theta: dict[int, Array]) -> Objective:
         return self.objective.with_params(
@@ -155,11 +192,18 @@ def _linearise(motion: _Motion, solved: _Solved) -> Point:
         _, held = jax.jvp(lambda theta: evaluate(x, theta), (theta,), (d_theta,))
     else:
         _, held = jax.jvp(evaluate, (x, theta), (dx_active, d_theta))
-    hessian = curvature.reduced(curvature.hessian(objective, x), free)
+    # Under `vmap`, each lane has its own copy of theta. The many products of the solve are not
+    # differentiated, so they read the shared one.
+    hessian, product = (
+        curvature.reduced(curvature.hessian(*at), free)
+        for at in [(motion.at(theta), x), (objective, x)]
+    )
     precondition = solved.precondition and curvature.reduced(solved.precondition, free)
     # With custom rules, all this runs outside the cache. But the solve is compiled only once.
     dx_free = tracing.call(
-        lambda b: solve_symmetric(hessian, b, precondition, objective.dtype, objective.eps),
+        lambda b: solve_symmetric(
+            hessian, product, b, precondition, objective.dtype, objective.eps
+        ),
         -held.g.where(free),
     )
     dx = dx_free.where(free, held.x)

@@ -26,18 +26,27 @@ MAX_ERROR = 0.01  # the largest last correction that is accepted, beside the sol
 
 
 def solve_symmetric(
-    matvec: Operator, b: Vector, precondition: Operator | None, dtype: Any, eps: float
+    matvec: Operator,
+    product: Operator,
+    b: Vector,
+    precondition: Operator | None,
+    dtype: Any,
+    eps: float,
 ) -> Vector:
-    """v with matvec(v) = b. It is linear in b, transposes, and can be differentiated again."""
+    """v with matvec(v) = b. It is linear in b, transposes, and can be differentiated again.
+
+    `product` is the same operator. The solve runs that one, and only `matvec` is differentiated.
+    """
+    product = widened(product, b, dtype)
     precondition = precondition and widened(precondition, b, dtype)
 
-    def solve(matvec: Operator, b: Vector) -> Vector:
+    def solve(_: Operator, b: Vector) -> Vector:
         if b.size <= MAX_DIRECT_SIZE and not any(map(is_split, b.leaves)):
-            scale, inverse = _by_eigenvalues(matvec, b, eps)
+            scale, inverse = _by_eigenvalues(product, b, eps)
         else:
-            scale, inverse = matrix_free.solver(matvec, b, precondition, eps)
+            scale, inverse = matrix_free.solver(product, b, precondition, eps)
         size = max_norm(b, dtype)
-        v, solved = _refine(matvec, b * divide(1, size), scale, inverse, dtype)
+        v, solved = _refine(product, b * divide(1, size), scale, inverse, dtype)
         solved &= jnp.isfinite(size) & every((scale > 0) | (abs(b) <= 0))  # a row of zeros
         # Zero in gives zero out whatever the matrix, so an unused solve cannot spoil anything.
         return (v * size * nan_unless(solved | (size == 0), dtype)).where(size != 0)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jax_sdprp
 from benchmarks.problems.random_qps import known_qp
-from jax_sdprp import SDPRP, Status
+from jax_sdprp import SDPRP, Constraint, Status
 from tests.support import both_methods, quadratic
 
 # The derivative does not depend on how the solve went, so most take what compiles soonest.
@@ -311,3 +311,55 @@ def test_training_through_a_constrained_layer_recovers_its_parameters():
     (params, _), _ = jax.lax.scan(train, (params, optimiser.init(params)), length=400)
     assert_allclose(params["weights"], truth["weights"], atol=5e-3)
     assert_allclose(params["cap"], truth["cap"], atol=5e-3)
+
+
+nestings = pytest.mark.parametrize(
+    ("outer", "inner"),
+    [
+        pytest.param(jax.jacfwd, jax.jacfwd, id="fwd-fwd", marks=pytest.mark.slow),
+        pytest.param(jax.jacfwd, jax.jacrev, id="fwd-rev"),
+        pytest.param(jax.jacrev, jax.jacfwd, id="rev-fwd", marks=pytest.mark.slow),
+        pytest.param(jax.jacrev, jax.jacrev, id="rev-rev", marks=pytest.mark.slow),
+    ],
+)
+
+
+@nestings
+@pytest.mark.parametrize("constrained", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_second_derivatives_of_failed_lanes_are_nan_unless_they_are_masked(
+    outer, inner, constrained
+):
+    """x is theta² times the lane's datum; or half of that, if the row holds it."""
+
+    def lane(theta, datum, max_steps):
+        def fun(x):
+            return jnp.cosh(x - datum * theta**2) + theta**3, theta * x
+
+        row = Constraint(lambda x: 2 * x / datum, upper=theta**2) if constrained else None
+        r = minimize(fun, 0.0, has_aux=True, max_steps=max_steps, constraints=row, tol=1e-9)
+        return jnp.stack([r.x, r.fun, r.grad, r.aux, *(r.multipliers or [])]), r.success
+
+    def exact(theta):
+        gap = theta**2 / 2 if constrained else 0 * theta
+        x, multipliers = theta**2 - gap, [jnp.sinh(gap) / 2] * constrained
+        return jnp.stack([x, jnp.cosh(gap) + theta**3, -jnp.sinh(gap), theta * x, *multipliers])
+
+    def loss(theta, used):
+        data, limits = np.array([1.0, 3.0, np.nan]), np.array([999, 1, 999])
+        outputs, _ = jax.vmap(lane, (None, 0, 0))(theta, data, limits)
+        return jnp.sum(jnp.where(used[:, None], outputs, 0), axis=0)
+
+    second = jax.jit(outer(inner(loss)))
+    expected = jax.hessian(exact)(1.2)
+    assert_allclose(second(1.2, np.array([True, False, False])), expected, rtol=1e-6, atol=1e-6)
+    assert np.isnan(second(1.2, np.array([True, True, False]))).all()
+    assert np.isnan(second(1.2, np.array([True, False, True]))).all()
+
+
+@pytest.mark.slow
+def test_second_derivatives_of_lanes_that_differ_only_in_aux():
+    def lane(theta, weight):
+        result = minimize(lambda x: ((x - theta) ** 2, weight * x**2), 0.0, has_aux=True)
+        return result.x + result.aux
+
+    assert_allclose(jax.hessian(jax.vmap(lane, (None, 0)))(1.0, np.array([1.0, 2.0])), [2, 4])
