@@ -31,6 +31,11 @@ class Region(NamedTuple):
         """The projected gradient, as a step."""
         return np.clip(-g, self.lower - x, self.upper - x)
 
+    def ahead(self, x: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """x plus the steps; or minus them, where they do not fit and there is more room behind."""
+        forward = self.upper - x >= np.minimum(steps, x - self.lower)
+        return np.clip(np.where(forward, x + steps, x - steps), self.lower, self.upper)
+
 
 class Options(NamedTuple):
     method: SDPRP

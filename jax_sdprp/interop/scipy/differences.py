@@ -10,6 +10,7 @@ import functools
 
 import numpy as np
 
+from jax_sdprp.interop.scipy import kinks
 from jax_sdprp.interop.scipy.arguments import Options, Region
 from jax_sdprp.interop.scipy.calls import EPS_64, Calls
 from jax_sdprp.interop.scipy.intervals import AMPLE, CLEAR, Axis
@@ -28,6 +29,7 @@ BEHIND = 0.43  # of the step: where the second chord ends, if there is no room o
 AGREEMENT = 0.01  # two chords this close to each other are not noise
 TOL_SHARE = 0.2  # of the tolerance, for the error in a slope
 SHIFT = 1e-8  # or, without a gtol, by how much of x that error may move the minimum
+ADDITIVE = 0.9  # of the sum of the rises off single bounds, the least that a smooth f makes off all
 
 
 class Differences:
@@ -40,7 +42,8 @@ class Differences:
         # From each variable's last `Fit`, and zero until it has one.
         self._width, self._step, self._second, self._third = np.zeros((4, size))
         self._noise, self._error, self._clear = *np.zeros((2, size)), np.ones(size, bool)
-        self._kink = np.zeros(size, bool)
+        self._kink, self.met_kink = np.zeros(size, bool), False
+        self._rough = np.zeros(size)  # the width of a fit that f did not follow closely, or zero
         self._scatter = np.nan  # of repeated calls; NaN until it is asked for
         self._span, self._reach = np.zeros((2, size))  # the largest |x|; how far a fit holds
         self._measured_at = self._renewed_at = self._last = np.full(size, np.inf)
@@ -84,7 +87,7 @@ class Differences:
             return np.full_like(x, np.nan)
         self._span = np.maximum(self._span, abs(x))
         (_, lower, upper), h = self._region, self._steps(x)
-        ahead = np.clip(np.where(upper - x >= np.minimum(h, x - lower), x + h, x - h), lower, upper)
+        ahead = self._region.ahead(x, h)
         a, chords = ahead - x, np.where(self._movable, self._chords(x, f, self._movable, ahead), 0)
         g = chords - a * (self._second + a * self._third)
         lost = ~(abs(chords * a) > CLEAR * np.maximum(self._noise, EPS_64 * abs(f) / 4))
@@ -104,7 +107,7 @@ class Differences:
         wanted = (lost & (self._width == 0)) | ~np.isfinite(g)
         if due:
             wanted = ~(abs(chords - others) <= AGREEMENT * abs(chords))
-            self._error[~wanted], self._clear[~wanted] = 0, True
+            self._error[~wanted], self._clear[~wanted], self._rough[~wanted] = 0, True, 0
             self._reach = NEAR * _guess(self._span)
         if due and self._scatter > 0:  # it may change with x
             self._scatter = np.nan
@@ -119,6 +122,37 @@ class Differences:
             self._last, self._last_f = x, f
         zero = (abs(g) <= self._zero()) & (self._options.gtol is None)
         return np.where(self._movable & ~zero, g, 0)
+
+    @np.errstate(all="ignore")
+    def confirm(self, x: np.ndarray, f: float, g: np.ndarray) -> tuple[np.ndarray, float, bool]:
+        """x and f, moved onto any kinks close by that are lower; and whether that is a minimum."""
+        (_, lower, upper), found = self._region, {}
+        if not self._bounds_hold_together(x, f, g):
+            return x, f, False
+        for i in np.flatnonzero(self._rough).tolist():
+            values, width = functools.partial(self._calls.values, x, i), 2 * self._rough[i]
+            kink = kinks.find(values, max(x[i] - width, lower[i]), min(x[i] + width, upper[i]))
+            if kink is not None:
+                found[i], (there,) = kink, values(np.array([kink.place]))
+                if there < f:
+                    x, f = np.where(np.arange(x.size) == i, kink.place, x), float(there)
+        return x, f, kinks.is_minimum(self._calls, self._region, x, f, found, self._steps(x))
+
+    def _bounds_hold_together(self, x: np.ndarray, f: float, g: np.ndarray) -> bool:
+        """Whether the slopes off the bounds add up. With |x₀ - x₁| in f, at zero, they do not."""
+        ahead, noise = (
+            self._region.ahead(x, self._steps(x)),
+            max(self.noise, self._calls.eps * abs(f)),
+        )
+        rises = g * (ahead - x)
+        held = (self._region.residual(x, g) == 0) & (rises > NOISE_MARGIN * noise)
+        if held.sum() < 2:
+            return True
+        most = self._calls.output(np.where(held, ahead, x))[0] - f
+        most += NOISE_MARGIN * noise * held.sum() ** 0.5
+        if most < ADDITIVE * rises[held].sum():  # g may overstate them, as for √x at 0
+            rises = self._chords(x, f, held, ahead) * (ahead - x)
+        return not most < ADDITIVE * rises[held].sum()
 
     def _steps(self, x: np.ndarray) -> np.ndarray:
         steps = np.where(self._step > 0, self._step, self._chosen(x, _guess(self._span)))
@@ -166,7 +200,8 @@ class Differences:
         self._step[i] = step if fit.change else 0  # a flat stretch says nothing of the scale
         self._width[i] = 2 * step if axis.suffices(fit) else step
         self._noise[i], self._clear[i], self._third[i] = fit.noise, fit.clear or fit.kink, fit.third
-        self._kink[i] = fit.kink
+        self._kink[i], self.met_kink = fit.kink, self.met_kink or fit.kink
+        self._rough[i] = fit.width if fit.change and fit.ratio < AMPLE else 0
         # No x can have a smaller slope than one ulp makes.
         self._error[i] = max(fit.error * fit.width / step, abs(fit.second * np.spacing(x[i])))
         self._reach[i] = min(self._reach[i], fit.width)

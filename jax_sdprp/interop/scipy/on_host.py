@@ -15,6 +15,7 @@ from jax_sdprp.interop.scipy.differences import NEAR, Differences
 from jax_sdprp.interop.scipy.intervals import CLEAR
 from jax_sdprp.interop.scipy.outcome import (
     ENDINGS,
+    KINK,
     NEGATIVE_FTOL,
     SMALL_FALL,
     UNRESOLVED,
@@ -85,8 +86,14 @@ class HostSolve:
             strictly = self._options.gtol is not None and ending is not SMALL_FALL
             if ending.status == 0 and not self._differences.resolves(x, g, strictly):
                 ending = UNRESOLVED
+            if ending.status == 0 and ending is not SMALL_FALL:
+                try:
+                    x, f, is_minimum = self._differences.confirm(x, f, g)
+                    ending = ending if is_minimum else KINK
+                except ExhaustedError:
+                    ending = ENDINGS[Status.MAX_EVALS]
             g = np.where(self._region.lower < self._region.upper, g, np.nan)  # as L-BFGS-B has it
-        return Outcome(x, f, g, ending, self._nit, self._pairs)
+        return Outcome(x, f, g, ending, self._nit, self._pairs, self._differences.met_kink)
 
     def _iterate(self, solver: AskTell) -> Ending | None:
         """Run the solver to its end; or until its precision or its gradient proves wrong."""

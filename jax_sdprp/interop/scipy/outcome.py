@@ -43,12 +43,25 @@ ENDINGS = {
     ),
     Status.RUNNING: Ending(99, "`callback` raised `StopIteration`."),
 }
+_SLOWED = [ENDINGS[status] for status in (Status.MAX_STEPS, Status.MAX_EVALS, Status.STALLED)]
 SMALL_FALL = Ending(0, "Converged: the relative reduction of f meets ftol.")
 NEGATIVE_FTOL = Ending(2, "No step was taken, because ftol is negative. Leave it out, or pass 0.")
 UNRESOLVED = Ending(
     2,
     "Noise, rounding or a kink makes fun too coarse for finite differences to show that gtol is "
     "met. Pass jac, scale fun down, or loosen gtol.",
+)
+_KINK_CURE = (
+    "Make fun smooth: write |r| as u + v, with r = u - v and u, v >= 0, or use a Huber loss. "
+    "If fun is piecewise linear, use scipy.optimize.linprog."
+)
+KINK = Ending(
+    2,
+    "fun has a kink near x, as of abs or max, so finite differences cannot show that x is a "
+    f"minimum. {_KINK_CURE}",
+)
+MET_KINK = (
+    f"A likely cause is a kink, as of abs or max, that the finite differences met. {_KINK_CURE}"
 )
 
 
@@ -59,9 +72,11 @@ class Outcome(NamedTuple):
     ending: Ending
     nit: int
     pairs: list[Pair]  # the last few
+    met_kink: bool
 
     def for_scipy(self, nfev: int, njev: int) -> OptimizeResult:
         pairs: np.ndarray = np.reshape(self.pairs + _conjugate(self.pairs), (-1, 2, self.x.size))
+        blames_kink = self.met_kink and self.ending in _SLOWED
         return OptimizeResult(
             x=np.array(self.x),
             fun=self.f,
@@ -69,7 +84,7 @@ class Outcome(NamedTuple):
             hess_inv=LbfgsInvHessProduct(pairs[:, 0], pairs[:, 1]),
             success=self.ending.status == 0,
             status=self.ending.status,
-            message=self.ending.message,
+            message=f"{self.ending.message} {MET_KINK}" if blames_kink else self.ending.message,
             nit=self.nit,
             nfev=nfev,
             njev=njev,

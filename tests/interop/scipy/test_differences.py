@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize
+from scipy import optimize, special
 
 from jax_sdprp import scipy_method
 
@@ -102,3 +102,75 @@ def test_a_whole_solve_costs_less_than_twice_lbfgsbs_calls():
         assert ours.fun <= theirs.fun
         ratios.append(ours.nfev / theirs.nfev)
     assert np.mean(np.log(ratios)) < np.log(2)
+
+
+def regression(seed, rows, columns):
+    rng = np.random.default_rng(seed)
+    a = np.column_stack([np.ones(rows), rng.normal(size=(rows, columns - 1))])
+    return a, a @ rng.normal(size=columns) + rng.normal(size=rows)
+
+
+def piecewise_linear(loss, a, y):
+    """The objective, and its least value as a linear program in x and bounds t on the losses."""
+    if loss == "hinge":
+        a, y = a * np.sign(y)[:, None], np.ones_like(y)
+    slopes = {"quantile": (0.8, -0.2), "hinge": (1, 0)}.get(loss, (1, -1))
+    total = np.max if loss == "minimax" else np.sum
+    t = np.ones((y.size, 1)) if loss == "minimax" else np.eye(y.size)
+    least = optimize.linprog(
+        np.r_[np.zeros(a.shape[1]), np.ones(t.shape[1])],
+        np.vstack([np.hstack([-slope * a, -t]) for slope in slopes]),
+        np.hstack([-slope * y for slope in slopes]),
+        bounds=(None, None),
+    )
+    return lambda x: total(np.outer(slopes, y - a @ x).max(axis=0)), least.fun
+
+
+@pytest.mark.parametrize("loss", ["quantile", "absolute", "minimax", "hinge"])
+@pytest.mark.parametrize(
+    "columns", [1, pytest.param(2, marks=pytest.mark.slow), pytest.param(3, marks=pytest.mark.slow)]
+)
+def test_kinks_give_the_minimum_or_a_failure_that_names_them(loss, columns):
+    for seed in range(4):
+        fun, least = piecewise_linear(loss, *regression(seed, 301, columns))
+        result = solve(fun, np.zeros(columns), options={"maxfun": 3000})
+        if result.success:
+            assert_allclose(result.fun, least, rtol=1e-9, atol=1e-12)
+        else:
+            assert "kink" in result.message
+
+
+def test_a_lasso_ends_on_its_kinks():
+    """With orthonormal columns, the answer is the soft threshold of Aᵀy."""
+    a, target = np.linalg.qr(regression(0, 20, 3)[0])[0], np.array([0.3, 2, -0.1])
+    result = solved(lambda x: np.sum((a @ (x - target)) ** 2) / 2 + abs(x).sum() / 2, [3, 2.5, -2])
+    assert_allclose(result.x[1], 1.5, atol=1e-6)
+    assert_allclose(result.x[[0, 2]], 0, atol=1e-12)
+
+
+@pytest.mark.parametrize("bounds", [None, [(0, None)] * 3])
+def test_a_kink_that_blocks_every_axis_is_no_minimum(bounds):
+    """f rises along each axis from zero, but it falls along the diagonal, to 0 at ones."""
+
+    def fun(x):
+        return 5 * abs(x - np.roll(x, 1)).sum() + np.sum((x - 1) ** 2)
+
+    result = solve(fun, np.zeros(3), bounds=bounds, options={"maxfun": 3000})
+    assert result.fun < 1e-9 if result.success else "kink" in result.message
+
+
+def test_roughness_without_kinks_is_not_taken_for_them():
+    a, y = regression(0, 301, 3)
+    least = np.linalg.lstsq(a, y)[0]
+    for rough in (lambda f, x: np.round(f, 6), lambda f, x: f + 1e-7 * np.sin(1e12 * x.sum())):
+        result = solved(lambda x, rough=rough: rough(np.sum((a @ x - y) ** 2), x), np.zeros(3))
+        assert_allclose(result.x, least, atol=1e-3)
+
+
+@pytest.mark.parametrize("slope", [15, 25, 40])
+def test_entropy_on_a_bound_is_not_taken_for_a_kink(slope):
+    slopes = np.array([0, slope, 2 * slope])
+    result = solved(
+        lambda x: np.sum(special.xlogy(x, x) + slopes * x), [1, 1, 1], bounds=[(0, None)] * 3
+    )
+    assert_allclose(result.x, np.exp(-1.0 - slopes), atol=1e-6)
