@@ -130,13 +130,17 @@ class Differences:
         if not self._bounds_hold_together(x, f, g):
             return x, f, False
         for i in np.flatnonzero(self._rough).tolist():
-            values, width = functools.partial(self._calls.values, x, i), 2 * self._rough[i]
+            # A tight cluster of kinks shows only from afar, as one.
+            width = self._rough[i] * (2 ** (kinks.RUN + 2) if self._kink[i] else 2)
+            values = functools.partial(self._calls.values, x, i)
             kink = kinks.find(values, max(x[i] - width, lower[i]), min(x[i] + width, upper[i]))
             if kink is not None:
                 found[i], (there,) = kink, values(np.array([kink.place]))
                 if there < f:
                     x, f = np.where(np.arange(x.size) == i, kink.place, x), float(there)
-        return x, f, kinks.is_minimum(self._calls, self._region, x, f, found, self._steps(x))
+        # Beside a bound, the step is too short to move a kink that the variable has a part in.
+        steps = self._steps(x) * np.where(self._region.residual(x, g) == -g, 1, kinks.ASIDE)
+        return x, f, kinks.is_minimum(self._calls, self._region, x, f, found, steps)
 
     def _bounds_hold_together(self, x: np.ndarray, f: float, g: np.ndarray) -> bool:
         """Whether the slopes off the bounds add up. With |x₀ - x₁| in f, at zero, they do not."""
@@ -184,8 +188,8 @@ class Differences:
         tol, shift = TOL_SHARE * self._tol, SHIFT * abs(x[i]) if self._options.gtol is None else 0
         values = functools.partial(self._calls.values, x, i)
         axis = Axis(values, x[i], f, lower[i], upper[i], np.nan_to_num(self._scatter), tol, shift)
-        size, chosen = max(abs(x[i]), EPS_64), self._chosen(x, 0)[i]
-        narrow = max(min(NEAR * _guess(size), 1e-3 * size), chosen)
+        size, chosen = max(float(abs(x[i])), EPS_64), float(self._chosen(x, 0)[i])
+        narrow = max(min(NEAR * float(_guess(size)), 1e-3 * size), chosen)
         fit = axis.measure(self._width[i] or chosen or NEAR * h, narrow)
         if np.isnan(self._scatter) and self._tol < fit.error:
             # Among many fits of random values, some look smooth. So find out whether they are.

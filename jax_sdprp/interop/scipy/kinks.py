@@ -55,7 +55,7 @@ def find(values: Callable[[np.ndarray], np.ndarray], low: float, high: float) ->
         run = jumps[-RUN - 1 :]
         if len(run) > RUN and max(run) <= BAND * min(run):
             kink = Kink(points[1], REACH * h, REACH * h * min(run))
-        elif kink or jumps[-1] > BAND * min(jumps[-STUCK - 1 :]):
+        elif jumps[-1] > BAND * min(jumps[-STUCK - 1 :]):
             break
     # The second difference of x·log x also falls as h, but only at the end of the interval.
     return kink if low < points[0] and points[2] < high else None
