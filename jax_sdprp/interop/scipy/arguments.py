@@ -100,11 +100,11 @@ def read_options(given: dict[str, Any], size: int, has_gradient: bool) -> Option
     name = "gtol" if "gtol" in given else "tol"
     gtol = given.pop("gtol", given.pop("tol", None))
     memory = given.pop("maxcor", None)
-    maxfun = DEFAULT_LIMIT if has_gradient else max(DEFAULT_LIMIT, CALLS_PER_VARIABLE * size)
+    calls = DEFAULT_LIMIT if has_gradient else max(DEFAULT_LIMIT, CALLS_PER_VARIABLE * size)
     # As for L-BFGS-B, a negative tolerance turns its test off, and a limit can be no tighter.
     gtol = -1 if gtol is None else _read_number(gtol, name)
     maxiter = max(np.ceil(_read_number(given.pop("maxiter", DEFAULT_LIMIT), "maxiter")), 0)
-    maxfun = max(np.floor(_read_number(given.pop("maxfun", maxfun), "maxfun")), 1)
+    maxfun = max(np.floor(_read_number(given.pop("maxfun", calls), "maxfun")), 1)
     options = Options(
         SDPRP() if memory is None else SDPRP(int(read_limit(memory, "maxcor", 0))),
         None if gtol < 0 else gtol,
