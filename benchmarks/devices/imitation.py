@@ -42,7 +42,8 @@ def _are_matrices(kinds: Any, params: dict[str, Any]) -> bool:
     """Whether each operand has more than one row, beside its contracted axes and its batch."""
     contracted, batch = params["dimension_numbers"]
     return all(
-        math.prod(size for axis, size in enumerate(kind.shape) if axis not in (*summed, *shared)) > 1
+        math.prod(size for axis, size in enumerate(kind.shape) if axis not in (*summed, *shared))
+        > 1
         for kind, summed, shared in zip(kinds, contracted, batch, strict=True)
     )
 

@@ -12,7 +12,7 @@ import dataclasses
 import functools
 import traceback
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -129,13 +129,15 @@ def call(function: Callable[..., PyTree], *operands: PyTree) -> PyTree:
     return cache.call(Traced.__call__, jax.tree.map(own, trace.share()), operands)
 
 
-def full_precision() -> contextlib.AbstractContextManager[Any]:
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
     """For tracing a user's code: its matrix products keep all their bits, unless they ask not to.
 
     By default a GPU keeps 10 bits of float32 in a product of two matrices, and a TPU 7. Under vmap,
     the user's or our own, a product with a vector becomes such a product too.
     """
-    return jax.default_matmul_precision("highest")
+    with jax.default_matmul_precision("highest"):
+        yield
 
 
 def _make_jaxpr(function: Any, *inputs: PyTree) -> tuple[Any, PyTree]:

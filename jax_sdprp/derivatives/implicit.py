@@ -73,6 +73,7 @@ def _with_rule(function: Callable[..., PyTree], *inputs: Any) -> PyTree:
 
 
 @functools.partial(_solution.defjvp, symbolic_zeros=True)
+@tracing.full_precision()  # the user's custom rules may be traced here
 def _solution_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
     objective, box, solved = primals
     point = _with_rule(_solution, *primals)  # this same rule gives the higher derivatives

@@ -90,14 +90,13 @@ def take_pass(problem: Problem, old: State, new: Point, forget: Any = True) -> S
             nit=state.nit + (~restart).astype(jnp.int32),
             restarting=jnp.zeros_like(restart),
         )
-        step = Step(
-            taken, previous, new, trial, state.sizes, restart & taken & forget, measures.free
-        )
+        forgets = restart & taken & forget
+        step = Step(taken, previous, new, trial, state.sizes, forgets, measures.free, state.nit)
         return state.along(method.next_direction(state.line, verdict, step, state.box))
 
     # 4. If not, choose the next step size. If the search has failed, restart at x.
     def rejected(state: State) -> State:
-        line, failed = method.next_step_size(state.line, verdict, state.x, state.box)
+        line, failed = method.next_step_size(state.line, verdict, state.x, state.box, state.nit)
         # A restart that is rejected counts as a failed search, and keeps its direction.
         failed |= state.restarting
         return state.along(line).replace(

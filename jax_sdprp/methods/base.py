@@ -50,6 +50,7 @@ class Step(NamedTuple):
     size: Vector  # of each variable, in its own units; zero if it has never been anything else
     restart: Array  # whether the trial was taken without a search, and the past is to be forgotten
     free: Vector  # the mask of the variables that no bound holds, and that are not frozen
+    nit: Array  # the iterations so far, with this one
 
 
 class Pause(NamedTuple):
@@ -86,7 +87,7 @@ class Method(Protocol):
         """The line from an accepted point."""
 
     def next_step_size(
-        self, line: Line, verdict: PyTree, x: Vector, box: Box
+        self, line: Line, verdict: PyTree, x: Vector, box: Box, nit: Array
     ) -> tuple[Line, Array]:
         """After a rejected trial: the line with the next, and whether the search has failed."""
 

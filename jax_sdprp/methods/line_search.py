@@ -4,7 +4,7 @@ It follows Nocedal and Wright's Algorithms 3.5 and 3.6: extrapolate until a step
 narrow the bracket by cubic interpolation. `accepts` judges a trial. After that, `rejected` gives
 the next step size, or `accepted` starts the next search.
 
-Directions arrive scaled so that the first trial is t = 1. Slopes then have the units of f, and
+Directions arrive scaled so that t = 1 is the natural step. Slopes then have the units of f, and
 overflow only where f does.
 
 Projection is a trap if f is singular on a bound, as x - log x is at 0: a variable that lands there
@@ -133,8 +133,11 @@ def accepted(search: Search, verdict: Verdict, f: Array, restart: Array) -> Sear
     return begin(f, search.rounding._replace(noise=noise).after_step(verdict.start_f, f))
 
 
-def rejected(search: Search, verdict: Verdict) -> tuple[Array, Search, Array]:
-    """The next step size, the search with this trial in it, and whether it has failed."""
+def rejected(search: Search, verdict: Verdict, growth: Any) -> tuple[Array, Search, Array]:
+    """The next step size, the search with this trial in it, and whether it has failed.
+
+    `growth` is the largest factor by which it may extrapolate.
+    """
     sample, trials = verdict.sample, search.trials + 1
 
     # The short end so far. On a new line that is the origin, whose slope is the trial's g·Δ / t.
@@ -157,7 +160,9 @@ def rejected(search: Search, verdict: Verdict) -> tuple[Array, Search, Array]:
 
     # Without a bracket, extrapolate.
     beyond = jnp.where(verdict.moved & (fraction > 1), left.t + width * fraction, jnp.inf)
-    beyond = jnp.clip(beyond, MIN_GROWTH * sample.t, MAX_GROWTH * sample.t)
+    beyond = jnp.clip(
+        beyond, MIN_GROWTH * sample.t, jnp.where(verdict.moved, growth, MAX_GROWTH) * sample.t
+    )
 
     # With one, interpolate. If trial after trial is too long, f is far from a cubic, so shrink ever
     # faster. Once the curvature condition is waived, go back to the step that decreased f.

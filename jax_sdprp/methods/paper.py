@@ -77,7 +77,9 @@ class Backtracking:
         stuck = line.method_state.steepest & (trial.relative_step == 0)
         return ~stuck & trial.finite & self.wants_gradient(line, f, trial.f), stuck
 
-    def next_step_size(self, line: Line, stuck: Array, x: Vector, box: Box) -> tuple[Line, Array]:
+    def next_step_size(
+        self, line: Line, stuck: Array, x: Vector, box: Box, nit: Array
+    ) -> tuple[Line, Array]:
         return line._replace(step_size=line.step_size * self.constants.rho), stuck
 
     def new_search(self, line: Line, f: Array) -> Line:

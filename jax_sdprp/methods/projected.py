@@ -10,15 +10,14 @@ from jax import Array
 
 from jax_sdprp.box import Box, Point
 from jax_sdprp.compiling.kernel import MAX_ARRAY
-from jax_sdprp.methods import line_search
+from jax_sdprp.methods import first_steps, line_search
 from jax_sdprp.methods.base import Line, Move, Pause, Step, Trial
 from jax_sdprp.methods.conjugate import Conjugate
 from jax_sdprp.methods.line_search import Verdict
 from jax_sdprp.methods.memory import LimitedMemory
 from jax_sdprp.vector import PyTree, Vector, divide
 
-FIRST_STEP = 0.1  # of the variables' own size; larger ones strand more of NIST's fits on plateaus
-RESTART_STEP = 1e-4  # a later restart is usually near the end
+RESTART_STEP = 1e-4  # relative to the variables' sizes; a restart is usually near the end
 
 # memory="auto". Chosen on CUTEst and on half of the workloads: see docs/benchmarks.md.
 AUTO_PAIRS = 10
@@ -117,9 +116,10 @@ class Projected:
         return line_search.accepts(search, line.step_size, f, trial, wolfe, self.eps)
 
     def next_step_size(
-        self, line: Line, verdict: Verdict, x: Vector, box: Box
+        self, line: Line, verdict: Verdict, x: Vector, box: Box, nit: Array
     ) -> tuple[Line, Array]:
-        step_size, search, failed = line_search.rejected(line.method_state.search, verdict)
+        growth = first_steps.most_growth(x, nit)
+        step_size, search, failed = line_search.rejected(line.method_state.search, verdict, growth)
         chord = (box.move(x, line.direction * line.step_size) - x) * divide(1, line.step_size)
         direction = chord.where(verdict.singular, line.direction)
         state = line.method_state._replace(search=search)
@@ -132,7 +132,8 @@ class Projected:
     def next_direction(self, line: Line, verdict: Verdict, step: Step, box: Box) -> Line:
         (search, formula), trial = line.method_state, step.trial
         begun = jnp.isfinite(search.rounding.first)
-        first_step = jnp.where(begun, RESTART_STEP, jnp.full_like(trial.f, FIRST_STEP))
+        at_start = jnp.full_like(trial.f, first_steps.first_length(step.size))
+        first_step = jnp.where(begun, RESTART_STEP, at_start)
         biggs = line_search.biggs_factor(trial, verdict)
         move = Move(step, line, box, first_step, biggs, self.eps)
         d, formula = self.formula.direction(formula, move)
@@ -144,7 +145,7 @@ class Projected:
 
         d = _admissible(d, step.new, step.size, step.free, box)
         search = line_search.accepted(search, verdict, step.new.f, step.restart)
-        return Line(d, jnp.ones_like(line.step_size), step.free, _State(search, formula))
+        return Line(d, first_steps.first_trial(d, step, box), step.free, _State(search, formula))
 
     def next_pause(self, line: Line, nfev: Array) -> Array | None:
         if not isinstance(self.formula, LimitedMemory):
@@ -156,7 +157,7 @@ class Projected:
         search, formula = line.method_state
         d, taken, formula = self.formula.at_pause(formula, pause, line.free, box, self.eps)
         d = _admissible(d, pause.new, pause.size, line.free, box).where(taken, line.direction)
-        return line._replace(direction=d, method_state=_State(search, formula))
+        return Line(d, jnp.where(taken, 1, line.step_size), line.free, _State(search, formula))
 
 
 def _admissible(d: Vector, point: Point, size: Vector, free: Vector, box: Box) -> Vector:

@@ -16,6 +16,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jax_sdprp.box import Box
+from jax_sdprp.methods import first_steps
 from jax_sdprp.methods.base import Move
 from jax_sdprp.vector import Vector, divide, reduce
 
@@ -83,8 +85,8 @@ class DiagonalScaling:
 
         sums = [s * s, y * y, s / d.where(d > 0, jnp.inf) * s, y * d * y]
         sums += [(y * size) * (y * size)]
-        peaks = [abs(g) * size, (abs(g) * typical).where(size <= 0)]
-        s_s, y_y, s_d_s, y_d_y, sized_y_y, gain, typical_gain = reduce(dtype, sums, peaks)
+        peaks = [abs(g) * size, (abs(g) * typical).where(size <= 0), size]
+        s_s, y_y, s_d_s, y_d_y, sized_y_y, *gains = reduce(dtype, sums, peaks)
         factor = divide(1, y_d_y, _factor_without_pair(old.factor, move))
         scalar = divide(1, y_y, _grown(old.scalar, move))
 
@@ -96,10 +98,11 @@ class DiagonalScaling:
         if self._may_mislead(g):
             partial = misfit**STRICT_POWER > allowed
             weight = jnp.where(partial, weight * PARTIAL_WEIGHT, weight)
+        weight = first_steps.diagonal_weight(weight, step)
         weight = jnp.where(scale > 0, weight, jnp.where(step.restart, 0, old.weight))
 
         new = Diagonal(s_squared, y_squared, factor, scalar, weight)
-        first = _first_step(g, size, typical, gain, typical_gain) * factor
+        first = _first_step(g, size, move.box, *gains) * factor
         return new, self._h0(new, d, size, sized_y_y).__mul__, first
 
     def matrix(self, diagonal: Diagonal, size: Vector, y: Vector) -> Vector:
@@ -140,15 +143,18 @@ class Preconditioner:
 
 
 def _first_step(
-    g: Vector, size: Vector, typical: Vector, gain: Array, typical_gain: Array
+    g: Vector, size: Vector, box: Box, gain: Array, typical_gain: Array, largest: Array
 ) -> Vector:
     """size² · g / max|size · g|: the gradient in relative units, which moves none beyond its size.
 
-    `gain` is that maximum, and `typical_gain` the same for the variables that have no size.
+    `gain` is that maximum, and `typical_gain` the same for the variables that have no size, if they
+    were given a typical one. `largest` is the largest size.
     """
-    # Those must not outweigh the variables that have one.
-    share = jnp.where(gain > 0, jnp.minimum(divide(gain, typical_gain), 1), 1)
-    size = size.where(size > 0, typical * share)
+    # Those get the size at which they matter as much as the others, up to the largest of theirs.
+    # With less, a background that starts at zero would leave its work to a peak.
+    share = jnp.minimum(divide(gain, typical_gain), jnp.maximum(largest, 1))
+    assumed = (box.typical_size() * jnp.where(gain > 0, share, 1)).at_most(box.width())
+    size = size.where(size > 0, assumed)
     return size * (size * g * divide(1, jnp.where(gain > 0, gain, typical_gain)))
 
 

@@ -7,7 +7,9 @@ far longer than an ulp:
 1. Probe downhill, conjugate to the steep directions found so far.
 2. If the slopes at x and at the probe show that f falls, that is a way down. Once one has led
    nowhere, they must be much the same.
-3. If not, the probe has run up a side of the valley. Keep its pair (s, y), and go back to 1.
+3. If not, the probe has run up a side of the valley. If that side is new, keep its pair (s, y), and
+   go back to 1. If it is known, the valley bends: take the probe back to the floor along the known
+   directions, and try it again. That is a second-order correction.
 
 When a way down is found, or the probes run out, `precision.py` gives the verdict.
 """
@@ -28,9 +30,11 @@ from jax_sdprp.vector import Vector, divide, reduce, select
 
 MAX_LENGTH = 1e-3  # of a probe, relative to the variables; in float64 it is ∛eps
 PAIRS, LARGE, LARGE_PAIRS = 10, 1000, 2  # steep directions sought; fewer from so many variables
-SPARE_PROBES = 4  # for those that are too short, or that find no new pair
+SPARE_PROBES = 8  # for those that are too short, or that find no new pair
 SAME_SLOPE = 0.5  # a slope is much the same if it changes by less than this share
-NEW_SHARE = 0.25  # a pair is new if this much of its curvature is not explained by the others
+# A pair is new if this much of its curvature is not explained by the others. Along the tangent of a
+# valley that bends, f rises as the fourth power of the step, and they explain exactly half.
+NEW_SHARE = 0.6
 MAX_WEIGHT = 1e7  # of the least noisy variable over the noisiest
 CORRECTIONS = 8  # of a direction, for what the bounds cut off it
 
@@ -77,7 +81,8 @@ def propose(state: State, probe: Probe, findings: Findings, eps: float) -> Vecto
             pairs.known, dtype, pairs.y, steep, (d - excess.where(count > 0), pairs.s)
         )
         slope, peak, cut = reduce(dtype, [(d * scale) * g], [abs(d) * per_length, abs(steep)])
-        d *= jnp.where(count > 0, 1, divide(jnp.where(slope > 0, -length, length), peak))
+        reverse = (slope > 0) & ~pairs.retry  # a correction for a bend holds only one way
+        d *= jnp.where(count > 0, 1, divide(jnp.where(reverse, -length, length), peak))
         return jnp.where((count > 0) & (cut == 0), CORRECTIONS, count) + 1, d
 
     first = vary_like((jnp.zeros_like(pairs.known), probe.step.where(pairs.retry, downhill)), x)
@@ -98,14 +103,18 @@ def take_in(
     )
     curvature = end_slope - slope
     # By the trapezoid rule, f falls if the curvature is below twice the slope.
-    most = -slope * jnp.where(state.audit.rounds == 0, 2, SAME_SLOPE)
-    descends = finite & (slope < 0) & (slope * SAME_SLOPE <= curvature) & (curvature <= most)
+    first_round = state.audit.rounds == 0
+    most = -slope * jnp.where(first_round, 2, SAME_SLOPE)
+    least = jnp.where(first_round & pairs.retry, -jnp.inf, slope * SAME_SLOPE)  # a bend is concave
+    descends = finite & (slope < 0) & (least <= curvature) & (curvature <= most)
     descends &= pairs.lengthen | (lost_to_rounding <= -slope / 2)
-    # A probe that changes the gradient by no more than noise is made again, longer. The one after
-    # that is short again, since a long probe can pass right over a way down.
-    too_short = finite & ~pairs.lengthen & (clear == 0)
+    # A probe that changes the gradient by no more than noise is made again, longer, unless it only
+    # needs correcting. The one after that is short again, since a long probe can pass right over a
+    # way down.
+    explained = (curvature > 0) & (new_curvature <= NEW_SHARE * curvature)
+    too_short = finite & ~pairs.lengthen & (clear == 0) & ~explained
     curved = finite & ~too_short & (curvature > 0)
-    is_new = curved & (new_curvature > NEW_SHARE * curvature)
+    is_new = curved & ~explained
 
     # A pair that is not new is not counted, so the next takes its place. The last has no place.
     scale = jnp.where(is_new, jax.lax.rsqrt(jnp.where(is_new, new_curvature, 1)), 0)
@@ -126,7 +135,7 @@ def take_in(
 
     judged = precision.verdict(problem, state, probe, reading, findings.estimate.noise, descends)
     state = select(over, judged, state)
-    probe = probe._replace(step=probe.step.where(too_short, new_s)).then(Phase.SEARCH, over)
+    probe = probe._replace(step=new_s).then(Phase.SEARCH, over)
     return state, probe, findings._replace(pairs=pairs)
 
 

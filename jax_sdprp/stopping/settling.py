@@ -25,6 +25,8 @@ SLOW = 1e-5  # a slow iteration has a root mean square relative step below this,
 SLOW_GAIN = 1e-8  # and as many steps again would add less than this share to the fall in f;
 VERY_SLOW = 1e-7  # or below this, whatever it gains: a warm start has no fall to compare with
 NEGLIGIBLE_GAIN = 1e-18  # of the fall in f
+DOUBTED = -1  # the evidence while the gradient is in doubt
+LEVEL = 0.9  # a trial levels out if less than this share of its first slope is left
 
 # Without a run, the slope over the variables' whole sizes must be worth less than this share of the
 # fall in f, and the method's next step must be within this fraction of each size.
@@ -46,9 +48,16 @@ def update(old: State, state: State, measures: Measures, accepted: Array, eps: f
     # A longer trial that slopes down, and yet raises f, casts doubt on the gradient.
     contradicts = trial.finite & ~tiny & (trial.end_slope < 0) & (trial.f > old.f)
 
-    evidence = jnp.where(stepped | contradicts, 0, stop.evidence)
-    evidence = jnp.where(stepped & slow, stop.evidence + SLOW_WEIGHT, evidence)
-    evidence = jnp.where((stepped | overshoots) & tiny, stop.evidence + TINY_WEIGHT, evidence)
+    # The searches that follow may be cut to tiny steps far from a minimum. So those count for
+    # nothing until one shows that the slope levels out.
+    levels_out = trial.path_slope > LEVEL * trial.start_slope
+    doubted = contradicts | ((stop.evidence == DOUBTED) & ~(searched & levels_out))
+
+    so_far = jnp.maximum(stop.evidence, 0)
+    evidence = jnp.where(stepped, 0, so_far)
+    evidence = jnp.where(stepped & slow, so_far + SLOW_WEIGHT, evidence)
+    evidence = jnp.where((stepped | overshoots) & tiny, so_far + TINY_WEIGHT, evidence)
+    evidence = jnp.where(doubted, DOUBTED, evidence)
     stop = stop._replace(evidence=jnp.minimum(evidence, SETTLED), first_f=first_f)
     return state.replace(stop=stop)
 
