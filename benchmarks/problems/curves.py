@@ -54,7 +54,7 @@ def _feature(profile: Callable[[Array], Array], dips: bool = False) -> Curve:
 
     def draw(rng: Generator) -> tuple[np.ndarray, ...]:
         length = log_uniform(rng, 1, 1e3)
-        t = length * (np.linspace(0, 1, POINTS) + rng.choice([0, rng.uniform(0.5, 5)]))
+        t = length * (np.linspace(0, 1, POINTS) + rng.choice([0, log_uniform(rng, 0.5, 10)]))
         position, width = (
             t[0] + length * rng.uniform(0.3, 0.7),
             length * log_uniform(rng, 0.02, 0.1),
@@ -126,7 +126,7 @@ def ordinary(name: str, count: int, seed: int = 0) -> Fits:
 
     def draw() -> Fits:
         (t, parameters, guess), amplitude = curve.draw(rng), log_uniform(rng, 1e-2, 1e4)
-        background = amplitude * (rng.uniform(1.1, 3) if curve.dips else rng.uniform(0, 0.5))
+        background = amplitude * (rng.uniform(1.1, 3) if curve.dips else rng.uniform(0, 1.5))
         level = background + amplitude * rng.uniform(-0.2, 0.2)
         level *= curve.dips or rng.integers(2)
         x0 = np.array([amplitude * _off_by(rng, AMPLITUDE_ERROR), *guess, level])

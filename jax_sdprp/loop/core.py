@@ -77,7 +77,7 @@ def take_pass(problem: Problem, old: State, new: Point, forget: Any = True) -> S
     trial = measures.trial
 
     # 2. The line search judges it. Even a start that is not finite is taken, to be reported.
-    accept, verdict = method.accepts(old.line, old.f, trial)
+    accept, verdict = method.accepts(old.line, old.f, trial, old.nit)
     accept = jnp.where(old.restarting, trial.finite | (old.nfev == 1), accept)
 
     # 3. If it is accepted, move there, and choose the next direction.
@@ -96,7 +96,7 @@ def take_pass(problem: Problem, old: State, new: Point, forget: Any = True) -> S
 
     # 4. If not, choose the next step size. If the search has failed, restart at x.
     def rejected(state: State) -> State:
-        line, failed = method.next_step_size(state.line, verdict, state.x, state.box, state.nit)
+        line, failed = method.next_step_size(state.line, verdict, state.x, state.box)
         # A restart that is rejected counts as a failed search, and keeps its direction.
         failed |= state.restarting
         return state.along(line).replace(

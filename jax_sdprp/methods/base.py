@@ -80,14 +80,14 @@ class Method(Protocol):
     def wants_gradient(self, line: Line, f: Array, trial_f: Array) -> Array | bool:
         """Whether a trial with this value needs its gradient."""
 
-    def accepts(self, line: Line, f: Array, trial: Trial) -> tuple[Array, PyTree]:
+    def accepts(self, line: Line, f: Array, trial: Trial, nit: Array) -> tuple[Array, PyTree]:
         """Whether to accept a trial, and a verdict for one of the next two functions."""
 
     def next_direction(self, line: Line, verdict: PyTree, step: Step, box: Box) -> Line:
         """The line from an accepted point."""
 
     def next_step_size(
-        self, line: Line, verdict: PyTree, x: Vector, box: Box, nit: Array
+        self, line: Line, verdict: PyTree, x: Vector, box: Box
     ) -> tuple[Line, Array]:
         """After a rejected trial: the line with the next, and whether the search has failed."""
 

@@ -8,7 +8,8 @@ there. So until the method has learnt the variables' scales, its steps are kept 
    from zero has a size of many widths.
 2. The learnt diagonal is used as it is. The alternative, γI, has units, so it would hardly move an
    amplitude that is large.
-3. No first trial changes a variable by more than half its size, and a search extrapolates slowly.
+3. No first trial changes a variable by more than half its size.
+4. The search is closer than usual, and extrapolates slowly, so that it ends in the first dip.
 
 The constants were chosen on NIST's fits, and on half of the curves in the benchmarks.
 """
@@ -18,7 +19,7 @@ from jax import Array
 
 from jax_sdprp.box import Box
 from jax_sdprp.methods.base import Step
-from jax_sdprp.methods.line_search import MAX_GROWTH
+from jax_sdprp.methods.line_search import Wolfe
 from jax_sdprp.vector import Vector, reduce
 
 MOST_VARIABLES = 64  # a larger problem is seldom such a fit, and would only take longer
@@ -26,7 +27,7 @@ FIRST_STEP, LARGE_FIRST_STEP = 0.01, 0.1  # relative to the variables' sizes
 TRUSTING = 8  # iterations in which the diagonal is used as it is
 CAUTIOUS = 20  # iterations in which steps are kept short
 LONGEST_STEP = 0.5  # relative to a variable's size, or to a typical one if that is larger
-SLOW_GROWTH = 4.0  # of an extrapolated step size
+CLOSE = Wolfe(downhill=0.7, uphill=None, growth=4.0)
 
 
 def _is_small(x: Vector) -> bool:
@@ -53,6 +54,13 @@ def first_trial(d: Vector, step: Step, box: Box) -> Array:
     return LONGEST_STEP / jnp.where(too_long, length, LONGEST_STEP)
 
 
-def most_growth(x: Vector, nit: Array) -> Array | float:
-    """The largest factor by which a search may extrapolate."""
-    return jnp.where(nit <= CAUTIOUS, SLOW_GROWTH, MAX_GROWTH) if _is_small(x) else MAX_GROWTH
+def tightened(wolfe: Wolfe, x: Vector, nit: Array) -> Wolfe:
+    """The search to make after `nit` iterations, in place of the usual one."""
+    if not _is_small(x):
+        return wolfe
+    # With no curvature condition, as for a step that ends on a bound, there is none to tighten.
+    close = (nit <= CAUTIOUS) & (wolfe.downhill > CLOSE.downhill) & (wolfe.downhill < 1)
+    return wolfe._replace(
+        downhill=jnp.where(close, CLOSE.downhill, wolfe.downhill),
+        growth=jnp.where(nit <= CAUTIOUS, CLOSE.growth, wolfe.growth),
+    )

@@ -40,6 +40,7 @@ class Wolfe(NamedTuple):
 
     downhill: Array | float
     uphill: float | None  # None for the weak condition
+    growth: Array | float = MAX_GROWTH  # the most, from a trial that is still too steep to the next
 
 
 class Sample(NamedTuple):
@@ -66,6 +67,7 @@ class Verdict(NamedTuple):
     singular: Array  # whether the search leaves the path for the line to this trial
     slack: Array  # the change in f that rounding may explain
     noise: Array  # `Rounding.noise`, with this trial's
+    growth: Array  # the largest factor by which the search may extrapolate from it
 
 
 def begin(f: Array, rounding: Rounding) -> Search:
@@ -109,7 +111,8 @@ def accepts(
         t, jnp.where(usable, trial.f, jnp.inf), jnp.where(usable, divide(trial.path_slope, t), 0)
     )
     moved = ~trial.finite | (slope != 0) | (trial.end_slope != 0) | (change != 0)
-    return accept, Verdict(sample, f, slope, decreased, moved, singular, slack, noise)
+    growth = jnp.where(moved, wolfe.growth, jnp.full_like(f, MAX_GROWTH))
+    return accept, Verdict(sample, f, slope, decreased, moved, singular, slack, noise, growth)
 
 
 def _noise_shown(search: Search, t: Array, f: Array, trial: Trial, eps: float) -> Array:
@@ -133,11 +136,8 @@ def accepted(search: Search, verdict: Verdict, f: Array, restart: Array) -> Sear
     return begin(f, search.rounding._replace(noise=noise).after_step(verdict.start_f, f))
 
 
-def rejected(search: Search, verdict: Verdict, growth: Any) -> tuple[Array, Search, Array]:
-    """The next step size, the search with this trial in it, and whether it has failed.
-
-    `growth` is the largest factor by which it may extrapolate.
-    """
+def rejected(search: Search, verdict: Verdict) -> tuple[Array, Search, Array]:
+    """The next step size, the search with this trial in it, and whether it has failed."""
     sample, trials = verdict.sample, search.trials + 1
 
     # The short end so far. On a new line that is the origin, whose slope is the trial's g·Δ / t.
@@ -160,9 +160,7 @@ def rejected(search: Search, verdict: Verdict, growth: Any) -> tuple[Array, Sear
 
     # Without a bracket, extrapolate.
     beyond = jnp.where(verdict.moved & (fraction > 1), left.t + width * fraction, jnp.inf)
-    beyond = jnp.clip(
-        beyond, MIN_GROWTH * sample.t, jnp.where(verdict.moved, growth, MAX_GROWTH) * sample.t
-    )
+    beyond = jnp.clip(beyond, MIN_GROWTH * sample.t, verdict.growth * sample.t)
 
     # With one, interpolate. If trial after trial is too long, f is far from a cubic, so shrink ever
     # faster. Once the curvature condition is waived, go back to the step that decreased f.

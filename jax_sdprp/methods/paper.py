@@ -71,15 +71,13 @@ class Backtracking:
         distance = line.step_size * line.method_state.reach
         return jnp.isfinite(trial_f) & (trial_f <= f - self.constants.delta * distance**2)  # eq. 18
 
-    def accepts(self, line: Line, f: Array, trial: Trial) -> tuple[Array, Array]:
+    def accepts(self, line: Line, f: Array, trial: Trial, nit: Array) -> tuple[Array, Array]:
         # ξ = 0 makes a step of zero, which eq. 18 accepts. Then y = 0, and eq. 9 gives -g. Only if
         # that cannot move either has the method stalled.
         stuck = line.method_state.steepest & (trial.relative_step == 0)
         return ~stuck & trial.finite & self.wants_gradient(line, f, trial.f), stuck
 
-    def next_step_size(
-        self, line: Line, stuck: Array, x: Vector, box: Box, nit: Array
-    ) -> tuple[Line, Array]:
+    def next_step_size(self, line: Line, stuck: Array, x: Vector, box: Box) -> tuple[Line, Array]:
         return line._replace(step_size=line.step_size * self.constants.rho), stuck
 
     def new_search(self, line: Line, f: Array) -> Line:

@@ -110,16 +110,15 @@ class Projected:
     def wants_gradient(self, line: Line, f: Array, trial_f: Array) -> bool:
         return True
 
-    def accepts(self, line: Line, f: Array, trial: Trial) -> tuple[Array, Verdict]:
+    def accepts(self, line: Line, f: Array, trial: Trial, nit: Array) -> tuple[Array, Verdict]:
         search, formula = line.method_state
-        wolfe = self.formula.wolfe(formula, self.eps)
+        wolfe = first_steps.tightened(self.formula.wolfe(formula, self.eps), line.direction, nit)
         return line_search.accepts(search, line.step_size, f, trial, wolfe, self.eps)
 
     def next_step_size(
-        self, line: Line, verdict: Verdict, x: Vector, box: Box, nit: Array
+        self, line: Line, verdict: Verdict, x: Vector, box: Box
     ) -> tuple[Line, Array]:
-        growth = first_steps.most_growth(x, nit)
-        step_size, search, failed = line_search.rejected(line.method_state.search, verdict, growth)
+        step_size, search, failed = line_search.rejected(line.method_state.search, verdict)
         chord = (box.move(x, line.direction * line.step_size) - x) * divide(1, line.step_size)
         direction = chord.where(verdict.singular, line.direction)
         state = line.method_state._replace(search=search)

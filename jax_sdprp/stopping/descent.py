@@ -96,10 +96,13 @@ def take_in(
     x, g, dtype, pairs = state.x, state.gradient, state.f.dtype, findings.pairs
     finite, s, y, slope, end_slope = reading
     new_s, new_y = _project_out(pairs.known, dtype, pairs.s, y, (s, pairs.s), (y, pairs.y))
-    new_curvature, free_count, lost_to_rounding, clear = reduce(
+    new_curvature, free_count, lost_to_rounding, clear, held = reduce(
         dtype,
         [new_s * y, state.box.free(x, g).indicator(s), abs(g * (s - probe.step))],
-        [(abs(y) > findings.estimate.noise * noise.MARGIN).indicator(s)],
+        [
+            (abs(y) > findings.estimate.noise * noise.MARGIN).indicator(s),
+            (abs(s - probe.step) > abs(probe.step) / 2).indicator(s),  # by rounding
+        ],
     )
     curvature = end_slope - slope
     # By the trapezoid rule, f falls if the curvature is below twice the slope.
@@ -108,11 +111,11 @@ def take_in(
     least = jnp.where(first_round & pairs.retry, -jnp.inf, slope * SAME_SLOPE)  # a bend is concave
     descends = finite & (slope < 0) & (least <= curvature) & (curvature <= most)
     descends &= pairs.lengthen | (lost_to_rounding <= -slope / 2)
-    # A probe that changes the gradient by no more than noise is made again, longer, unless it only
-    # needs correcting. The one after that is short again, since a long probe can pass right over a
-    # way down.
+    # A probe that changes the gradient by no more than noise is made again, longer, unless it moved
+    # every variable and only needs correcting. The one after that is short again, since a long
+    # probe can pass right over a way down.
     explained = (curvature > 0) & (new_curvature <= NEW_SHARE * curvature)
-    too_short = finite & ~pairs.lengthen & (clear == 0) & ~explained
+    too_short = finite & ~pairs.lengthen & (clear == 0) & (~explained | (held > 0))
     curved = finite & ~too_short & (curvature > 0)
     is_new = curved & ~explained
 
@@ -135,7 +138,7 @@ def take_in(
 
     judged = precision.verdict(problem, state, probe, reading, findings.estimate.noise, descends)
     state = select(over, judged, state)
-    probe = probe._replace(step=new_s).then(Phase.SEARCH, over)
+    probe = probe._replace(step=probe.step.where(too_short, new_s)).then(Phase.SEARCH, over)
     return state, probe, findings._replace(pairs=pairs)
 
 

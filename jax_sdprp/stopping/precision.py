@@ -13,19 +13,17 @@ that applies is done:
 import jax.numpy as jnp
 from jax import Array
 
-from jax_sdprp.methods.rounding import resolution
 from jax_sdprp.problem.inputs import Problem
 from jax_sdprp.result import Status
 from jax_sdprp.state import State
 from jax_sdprp.stopping import rule, settling
 from jax_sdprp.stopping.noise import LEAST_SHARE, MARGIN, NEAR_ULPS, probe_size
 from jax_sdprp.stopping.probes import Probe, Reading
-from jax_sdprp.vector import Vector, every, reduce, select
+from jax_sdprp.vector import Vector, reduce, select
 
 MAX_ROUNDS = 128  # retries in which f does not fall, before a stall is final
 STUCK_ROUNDS = 8  # the retry of a solve that was stuck counts as this many
 WIDENING = 4.0  # of the margin over the noise, after a retry in which f did not fall
-LOST_POWER = 0.7  # a step of eps to this power, relative to a typical size, is 120 ulps in float32
 
 
 def verdict(
@@ -41,7 +39,6 @@ def verdict(
         # Rounding inside the objective can leave f flat where its gradient slopes. With a wrong
         # sign, f would rise instead. So give up such a way down if a retry has got stuck.
         flat = jnp.abs(probe.f - state.f) < -reading.start_slope / 2
-        flat &= _may_be_lost(state, reading, problem.objective.eps)
         descends &= ~(flat & met & record.stuck & (record.rounds > 0))
 
     # No two checks measure quite the same noise, and among many variables some always seem just
@@ -58,7 +55,8 @@ def verdict(
     any_noisy, any_frozen, any_near_zero = (flag > 0 for flag in flags)
 
     # 1. A gradient below tol may still be worth following, unless it gains little beside the noise.
-    exhausted = record.stuck | (real_gain <= MARGIN * noisy_gain)
+    # Being stuck shows that it is not, unless f has contradicted it.
+    exhausted = (record.stuck & ~settling.is_doubted(state)) | (real_gain <= MARGIN * noisy_gain)
     only_noise = (real_optimality <= state.limits.tol) & exhausted
     success = ~descends & (only_noise | settling.has_converged(state, real_optimality))
     # 2.
@@ -82,7 +80,7 @@ def verdict(
             frozen=noisy.where(freeze),
             rounds=jnp.where(record.stuck, rounds + STUCK_ROUNDS, rounds + 1),
         ),
-        stop=stop and stop._replace(evidence=zero),
+        stop=stop and stop._replace(evidence=jnp.minimum(stop.evidence, 0)),  # a doubt stays
     )
     state = select(retry, retried, state)
     assert state.audit is not None
@@ -95,12 +93,3 @@ def verdict(
         (success, Status.WORKING_PRECISION),
         (stalled, Status.STALLED),
     )
-
-
-def _may_be_lost(state: State, reading: Reading, eps: float) -> Array:
-    """Whether rounding could hide a probe from f: in f itself, or beside terms of a typical size.
-
-    If not, f is flat only because the errors of a wrong gradient cancel along it.
-    """
-    short = every(abs(reading.s) <= state.box.typical_size() * eps**LOST_POWER)
-    return short | (-reading.start_slope <= resolution(state.f, eps))

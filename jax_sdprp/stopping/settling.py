@@ -26,6 +26,7 @@ SLOW_GAIN = 1e-8  # and as many steps again would add less than this share to th
 VERY_SLOW = 1e-7  # or below this, whatever it gains: a warm start has no fall to compare with
 NEGLIGIBLE_GAIN = 1e-18  # of the fall in f
 DOUBTED = -1  # the evidence while the gradient is in doubt
+CLEAR_STEP = 1e-4  # over so long a relative step, a rise in f is taken at its word
 LEVEL = 0.9  # a trial levels out if less than this share of its first slope is left
 
 # Without a run, the slope over the variables' whole sizes must be worth less than this share of the
@@ -48,13 +49,14 @@ def update(old: State, state: State, measures: Measures, accepted: Array, eps: f
     # A longer trial that slopes down, and yet raises f, casts doubt on the gradient.
     contradicts = trial.finite & ~tiny & (trial.end_slope < 0) & (trial.f > old.f)
 
-    # The searches that follow may be cut to tiny steps far from a minimum. So those count for
-    # nothing until one shows that the slope levels out.
-    levels_out = trial.path_slope > LEVEL * trial.start_slope
-    doubted = contradicts | ((stop.evidence == DOUBTED) & ~(searched & levels_out))
+    # If rounding cannot explain that, the searches that follow may be cut to tiny steps far from a
+    # minimum. So they count for nothing until a trial shows that the slope levels out.
+    clearly = (trial.f > old.f + resolution(old.f, eps)) & (trial.relative_step > CLEAR_STEP)
+    levels_out = searched & (trial.path_slope > LEVEL * trial.start_slope) & (trial.f <= old.f)
+    doubted = (contradicts & clearly) | (is_doubted(old) & ~levels_out)
 
     so_far = jnp.maximum(stop.evidence, 0)
-    evidence = jnp.where(stepped, 0, so_far)
+    evidence = jnp.where(stepped | contradicts, 0, so_far)
     evidence = jnp.where(stepped & slow, so_far + SLOW_WEIGHT, evidence)
     evidence = jnp.where((stepped | overshoots) & tiny, so_far + TINY_WEIGHT, evidence)
     evidence = jnp.where(doubted, DOUBTED, evidence)
@@ -88,6 +90,11 @@ def _is_slow(measures: Measures, fall: Array, nit: Array, eps: float) -> Array:
 def negligible(fall: Array, eps: float) -> Array:
     """A gain that is not worth another step, after this fall in f."""
     return max(NEGLIGIBLE_GAIN, eps**2) * fall
+
+
+def is_doubted(state: State) -> Array:
+    """Whether f has clearly risen where the gradient said that it would fall."""
+    return jnp.zeros_like(state.done) if state.stop is None else state.stop.evidence == DOUBTED
 
 
 def has_settled(state: State) -> Array | bool:
