@@ -66,7 +66,7 @@ def _feature(profile: Callable[[Array], Array], dips: bool = False) -> Curve:
 
 
 def _course(shape: Callable[..., Array], powers: tuple[float, float] | None = None) -> Curve:
-    """A decay or a saturation from t = 0. If it has a power, that is guessed to be 1."""
+    """A decay from t = 0. If it has a power, that is guessed to be 1."""
 
     def draw(rng: Generator) -> tuple[np.ndarray, ...]:
         t = log_uniform(rng, 1e-2, 1e3) * np.arange(1, POINTS + 1) / POINTS
@@ -96,13 +96,13 @@ TUNING = {  # the constants of the first steps were chosen on these, and on the 
     "Gaussian peak": PEAKS["Gaussian"],
     "Lorentzian dip": _feature(_lorentzian, dips=True),
     "Logistic edge": _feature(jax.nn.sigmoid),
+    "Error-function edge": _feature(lambda u: jax.scipy.special.erfc(u) / 2),
     "Exponential decay": _course(lambda t, time: jnp.exp(-t / time)),
-    "Hill saturation": _course(lambda t, n, half: jax.nn.sigmoid(n * jnp.log(t / half)), (0.8, 3)),
 }
 HELD_OUT = {
     "Skewed peak": _feature(lambda u: 4 * jax.nn.sigmoid(3 * u) * jax.nn.sigmoid(-u)),
     "Gaussian dip": _feature(_gaussian, dips=True),
-    "Error-function edge": _feature(lambda u: jax.scipy.special.erfc(u) / 2),
+    "Gompertz growth": _feature(lambda u: jnp.exp(-jnp.exp(-jnp.maximum(u, -20)))),
     "Arctangent step": _feature(lambda u: jnp.arctan(u) / jnp.pi + 0.5),
     "Stretched decay": _course(lambda t, n, time: jnp.exp(-((t / time) ** n)), (0.6, 1.6)),
 }

@@ -27,7 +27,7 @@ VERY_SLOW = 1e-7  # or below this, whatever it gains: a warm start has no fall t
 NEGLIGIBLE_GAIN = 1e-18  # of the fall in f
 DOUBTED = -1  # the evidence while the gradient is in doubt
 CLEAR_STEP = 1e-4  # over so long a relative step, a rise in f is taken at its word
-LEVEL = 0.9  # a trial levels out if less than this share of its first slope is left
+LEVEL = 0.9  # a step levels out if less than this share of its first slope is left
 
 # Without a run, the slope over the variables' whole sizes must be worth less than this share of the
 # fall in f, and the method's next step must be within this fraction of each size.
@@ -50,9 +50,9 @@ def update(old: State, state: State, measures: Measures, accepted: Array, eps: f
     contradicts = trial.finite & ~tiny & (trial.end_slope < 0) & (trial.f > old.f)
 
     # If rounding cannot explain that, the searches that follow may be cut to tiny steps far from a
-    # minimum. So they count for nothing until a trial shows that the slope levels out.
+    # minimum. So they count for nothing until a step shows that the slope levels out.
     clearly = (trial.f > old.f + resolution(old.f, eps)) & (trial.relative_step > CLEAR_STEP)
-    levels_out = searched & (trial.path_slope > LEVEL * trial.start_slope) & (trial.f <= old.f)
+    levels_out = stepped & (trial.path_slope > LEVEL * trial.start_slope)
     doubted = (contradicts & clearly) | (is_doubted(old) & ~levels_out)
 
     so_far = jnp.maximum(stop.evidence, 0)
