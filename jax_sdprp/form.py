@@ -1,4 +1,4 @@
-"""The one choice between the two forms of a solve, which take the same steps.
+"""The one choice between the two forms of a solve, whose steps differ only by rounding.
 
 An accelerator pays for every kernel that it launches, and waits for the host at every branch. So
 its pass computes both outcomes of a trial and selects one, and its loops carry their scalars

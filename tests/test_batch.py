@@ -1,5 +1,3 @@
-import builtins
-import io
 import os
 import re
 from unittest.mock import Mock
@@ -73,8 +71,7 @@ def test_shared_and_per_problem_inputs_in_lockstep(precision):
 
 @pytest.mark.parametrize("size", [7, 64])
 def test_a_direct_call_shares_the_problems_among_the_cores(size, monkeypatch):
-    monkeypatch.setattr(os, "cpu_count", lambda: 64)
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1, 2}, raising=False)
+    monkeypatch.setattr(cores, "available", lambda: 3)
     monkeypatch.setattr(cores, "ThreadPoolExecutor", pool := Mock(wraps=cores.ThreadPoolExecutor))
     targets = np.arange(1.0, size + 1)
     result = minimize_batch(
@@ -86,9 +83,9 @@ def test_a_direct_call_shares_the_problems_among_the_cores(size, monkeypatch):
 
 
 @pytest.fixture
-def threads(monkeypatch):
+def threads(monkeypatch, tmp_path):
     """How many threads a batch of 64 would take on a host of 64 cores. Nothing is solved."""
-    monkeypatch.setattr(os, "cpu_count", lambda: 64)
+    monkeypatch.setattr(cores, "CGROUP", tmp_path)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(64)), raising=False)
     monkeypatch.setattr("jax_sdprp.batch.solve_directly", solve := Mock(side_effect=StopIteration))
 
@@ -100,15 +97,21 @@ def threads(monkeypatch):
     return count
 
 
-def test_a_containers_quota_limits_the_threads(threads, monkeypatch):
-    quota, exists, open_ = "/sys/fs/cgroup/cpu.max", os.path.exists, open
-
-    def with_quota(path, *args, **options):
-        return io.StringIO("400000 100000") if path == quota else open_(path, *args, **options)
-
-    monkeypatch.setattr(os.path, "exists", lambda path: path == quota or exists(path))
-    monkeypatch.setattr(builtins, "open", with_quota)
-    assert threads(jnp.square) == 4
+@pytest.mark.parametrize(
+    ("files", "expected"),
+    [
+        ({}, 64),
+        ({"cpu.max": "max 100000\n"}, 64),
+        ({"cpu.max": "350000 100000\n"}, 4),
+        ({"cpu/cpu.cfs_quota_us": "-1\n", "cpu/cpu.cfs_period_us": "100000\n"}, 64),
+        ({"cpu/cpu.cfs_quota_us": "200000\n", "cpu/cpu.cfs_period_us": "100000\n"}, 2),
+    ],
+)
+def test_a_containers_quota_limits_the_threads(threads, tmp_path, files, expected):
+    (tmp_path / "cpu").mkdir()
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    assert threads(jnp.square) == expected
 
 
 CALLBACKS = {

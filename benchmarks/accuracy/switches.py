@@ -30,6 +30,7 @@ SAFEGUARDS = {
     "Drift to infinity": ("stopping.settling._is_slow", "drifting", "False"),
     "Rejected trials as evidence": ("stopping.settling.update", "overshoots", "False"),
     "Doubt of the gradient": ("stopping.settling.update", "contradicts", "False"),
+    "Lasting doubt": ("stopping.settling.update", "doubted", "False"),
     "Success when cut short": ("stopping.rule.review", "cut_short", "False"),
     "Check of a long solve": ("stopping.rule.after_pass", "may_be_crawling", "False"),
     "Check when idle": ("stopping.rule._suspects_rounding", "has_idled", "False"),
@@ -64,11 +65,11 @@ SAFEGUARDS = {
     "Reopened bracket": ("methods.line_search.rejected", "misjudged", "False"),
     "Faster backtracking": ("methods.line_search.rejected", "all_too_long", "False"),
     "Biggs factor": ("methods.line_search.biggs_factor", "above_noise", "False"),
-    "Step near bounds": ("methods.in_box.direction", "in_use", "False"),
+    "Step near bounds": ("methods.in_box.review", "in_use", "False"),
     "Diagonal scaling": ("methods.scaling.DiagonalScaling.update", "weight", "0"),
     "Doubted diagonal": ("methods.scaling.DiagonalScaling.update", "partial", "False"),
     "An ulp for a held variable": ("methods.scaling.DiagonalScaling.update", "ulp", "0"),
-    "Floor under the diagonal": ("methods.scaling.DiagonalScaling.update", "floor", "0"),
+    "Floor under the diagonal": ("methods.scaling.DiagonalScaling._h0", "floor", "0"),
     "Growth without curvature": ("methods.scaling._grown", "grown", "scale"),
 }
 NONE = -1

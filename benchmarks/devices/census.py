@@ -3,7 +3,7 @@
 import re
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -28,12 +28,11 @@ LONG = 1000  # elements; a copy of so many is one of a vector
 
 
 class Census(NamedTuple):
-    """One trip through each loop that evaluates the objective, by its dearest branch."""
+    """One trip through a loop, by its longest branch, and without the loops inside it."""
 
     launches: int
     copies: int  # of vectors, among those launches
     waits: int  # of the host for the device: at a loop's test, and at a branch
-    compile_seconds: float  # of CPU time
 
 
 class _Instruction(NamedTuple):
@@ -43,31 +42,46 @@ class _Instruction(NamedTuple):
     calls: list[str]
 
 
-def _parse(text: str) -> dict[str, list[_Instruction]]:
-    bodies = dict(re.findall(r"^(?:ENTRY )?(%\S+) \(.*?\{\n(.*?)^\}", text, re.M | re.S))
-    line = re.compile(r"^\s+(?:ROOT )?(\S+) = (\(.*?\)|\S+) ([a-z][\w-]*)\((.*)", re.M)
-    return {
-        name: [
-            _Instruction(*head, [n for n in re.findall(r"%[\w.-]+", rest) if n in bodies])
-            for *head, rest in line.findall(body)
-        ]
-        for name, body in bodies.items()
-    }
+class _Program:
+    """A loop is the list of its two computations: its test and its body."""
 
+    def __init__(self, text: str) -> None:
+        bodies = dict(re.findall(r"^(?:ENTRY )?(%\S+) \(.*?\{\n(.*?)^\}", text, re.M | re.S))
+        line = re.compile(r"^\s+(?:ROOT )?(\S+) = (\(.*?\)|\S+) ([a-z][\w-]*)\((.*)", re.M)
+        self.steps = {
+            name: [
+                _Instruction(*head, [n for n in re.findall(r"%[\w.-]+", rest) if n in bodies])
+                for *head, rest in line.findall(body)
+            ]
+            for name, body in bodies.items()
+        }
+        self.loops = [s.calls for body in self.steps.values() for s in body if s.kind == "while"]
 
-def count(text: str, marker: str) -> Counter[str]:
-    """Over the loops that hold the operation `marker` themselves, and not in an inner loop."""
-    program = _parse(text)
+    def own(self, names: list[str]) -> Iterator[_Instruction]:
+        """What these computations run, but for what is inside their loops."""
+        for step in (step for name in names for step in self.steps[name]):
+            yield step
+            yield from () if step.kind == "while" else self.own(step.calls)
 
-    def holds(name: str) -> bool:
-        own = (step for step in program[name] if step.kind != "while")
-        return any(step.kind == marker or any(map(holds, step.calls)) for step in own)
+    def inner(self, loop: list[str]) -> list[list[str]]:
+        return [step.calls for step in self.own(loop) if step.kind == "while"]
 
-    def trip(name: str) -> Counter[str]:
+    def holding(self, marker: str) -> list[list[str]]:
+        loops = [loop for loop in self.loops if any(s.kind == marker for s in self.own(loop))]
+        if not loops:
+            raise ValueError(f"No loop of the program holds {marker}.")
+        return loops
+
+    def count(self, *loops: list[str]) -> Census:
+        trips = (self._trip(name) for loop in loops for name in loop)
+        total = sum(trips, Counter(waits=len(loops)))
+        return Census(*(total[name] for name in Census._fields))
+
+    def _trip(self, name: str) -> Counter[str]:
         total: Counter[str] = Counter()
-        for step in program[name]:
+        for step in self.steps[name]:
             if step.kind in ("conditional", "call"):
-                total += max(map(trip, step.calls), key=lambda branch: branch["launches"])
+                total += max(map(self._trip, step.calls), key=lambda branch: branch["launches"])
                 total["waits"] += step.kind == "conditional"
             elif step.kind not in NO_KERNEL:
                 total["launches"] += 1
@@ -75,19 +89,29 @@ def count(text: str, marker: str) -> Counter[str]:
                 total["copies"] += is_long and (step.kind == "copy" or "copy_fusion" in step.name)
         return total
 
-    loops = [step.calls for body in program.values() for step in body if step.kind == "while"]
-    chosen = [parts for parts in loops if any(map(holds, parts))]
-    if not chosen:
-        raise ValueError(f"No loop of the program holds {marker}.")
-    return sum((trip(name) for parts in chosen for name in parts), Counter(waits=len(chosen)))
+
+def of_pass(text: str, marker: str) -> Census:
+    """Of the loops that hold the operation `marker`, which only the objective may use."""
+    program = _Program(text)
+    return program.count(*program.holding(marker))
 
 
-def take(function: Callable[..., Any], arrays: list[Any], marker: str) -> Census:
-    """Compile for the A100. Only the objective may use the operation `marker`."""
+def beside_pass(text: str, marker: str) -> list[Census]:
+    """Of the loop round that of the pass; then of its other loops, of theirs, and so on."""
+    program, found = _Program(text), []
+    (passes,) = program.holding(marker)
+    level = [loop for loop in program.loops if passes in program.inner(loop)]
+    while level:
+        found.append(program.count(*level))
+        level = [inner for loop in level for inner in program.inner(loop) if inner != passes]
+    return found
+
+
+def compile_for_gpu(function: Callable[..., Any], arrays: list[Any]) -> tuple[str, float]:
+    """The program for the A100, and the CPU seconds that it took."""
     topology = topologies.get_topology_desc("a100", "cuda", target_config=A100, topology="1x1x1")
     sharding = jax.sharding.SingleDeviceSharding(topology.devices[0])
     kinds = [jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=sharding) for array in arrays]
     began = time.process_time()
     text = jax.jit(function).lower(*kinds).compile().as_text()
-    seconds, found = time.process_time() - began, count(text, marker)
-    return Census(found["launches"], found["copies"], found["waits"], seconds)
+    return text, time.process_time() - began

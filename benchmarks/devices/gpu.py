@@ -1,4 +1,4 @@
-"""On a GPU: the kernel launches and waits of a pass, and where there is one, times as well.
+"""The kernel launches and waits of a pass on a GPU, and those of the step near bounds.
 
 The counts need no GPU, only XLA's compiler for one: pip install ".[gpu-compiler]"
 """
@@ -15,12 +15,12 @@ import numpy as np
 
 from benchmarks.devices import census
 from benchmarks.peers import rivals
-from benchmarks.peers.solvers import best_time, compiled, lbfgsb
 from benchmarks.report import machine, table
 from jax_sdprp import SDPRP, Constraint, PaperSDPRP, form, minimize, minimize_batch
 
-BUDGET = {"launches": 35, "copies": 0, "waits": 1}  # of a default pass
+BUDGET = {"launches": 28, "copies": 0, "waits": 1}  # of a default pass
 SMALL = 10  # variables, in each problem of a batch
+NEAR_BOUNDS = 20  # variables, of a solve that may take the step near bounds
 
 
 def objective(x: jax.Array, centre: jax.Array) -> jax.Array:
@@ -37,84 +37,63 @@ def optax_lbfgs(x0: jax.Array, centre: jax.Array) -> jax.Array:
 
 class Case(NamedTuple):
     solve: Callable[..., jax.Array]
-    batched: bool = False
+    shape: tuple[int, ...] = (100_000,)
 
 
 CASES = {
     "default": Case(ours()),
+    "20 variables": Case(ours(), (NEAR_BOUNDS,)),
+    "50 variables": Case(ours(), (50,)),  # too many for that step
     "memory=0": Case(ours(method=SDPRP(memory=0))),
     "PaperSDPRP": Case(ours(method=PaperSDPRP())),
-    "vmap": Case(jax.vmap(ours()), True),
-    "minimize_batch": Case(ours(minimize_batch), True),
+    "vmap": Case(jax.vmap(ours()), (10_000, SMALL)),
+    "minimize_batch": Case(ours(minimize_batch), (10_000, SMALL)),
     "gradient": Case(jax.grad(lambda x0, centre: jnp.sum(ours()(x0, centre) ** 2), 1)),
     "constraints": Case(ours(constraints=Constraint(jnp.mean, upper=9.0))),
     "optax.lbfgs": Case(optax_lbfgs),
 }
 
 
-def inputs(case: Case, size: int) -> list[np.ndarray]:
+def inputs(shape: tuple[int, ...]) -> list[np.ndarray]:
     """The minimum is inside the box, so that optax, which has no bounds, finds the same one."""
-    shape = (size // SMALL, SMALL) if case.batched else (size,)
     return [np.ones(shape, np.float32), np.random.default_rng(0).uniform(2, 4, shape).astype("f")]
 
 
-def counts(names: list[str], size: int) -> dict[str, census.Census]:
-    # On a CPU, a batch would choose its lanes for that.
-    with form.accelerated():
-        return {n: census.take(CASES[n].solve, inputs(CASES[n], size), "cosh") for n in names}
+def compile_case(name: str) -> tuple[str, float]:
+    with form.accelerated():  # on a CPU, a batch would choose its lanes for that
+        return census.compile_for_gpu(CASES[name].solve, inputs(CASES[name].shape))
 
 
-def times(names: list[str], size: int) -> list[list[Any]]:
-    """On JAX's default device. SciPy has its objective there too."""
-    x0, centre = inputs(CASES["default"], size)
-    both = jax.jit(jax.value_and_grad(lambda x, centre: objective(x.astype(float), centre)))
-    on_device = jax.device_put(centre)
-    both(np.float64(x0), on_device)
-    reference, expected = best_time(lambda: lbfgsb(both, np.float64(x0), 0, np.inf, on_device))
-    rows = [["SciPy's L-BFGS-B", np.nan, reference, 1.0, np.nan]]
-    for name in names:
-        first, call = compiled(CASES[name].solve, *inputs(CASES[name], size))
-        seconds, x = best_time(call)
-        alike = not CASES[name].batched and name != "gradient"  # so SciPy solved the same problem
-        versus = [reference / seconds, float(abs(x - expected.x).max())] if alike else [np.nan] * 2
-        rows.append([name, first, seconds, *versus])
-    return rows
-
-
-def over_budget(found: census.Census) -> list[str]:
+def over_budget(found: dict[str, census.Census]) -> list[str]:
+    """The step near bounds is outside the pass, so a small solve has the same waits."""
+    budgets = {"default": BUDGET, "20 variables": {"waits": BUDGET["waits"]}}
     return [
-        f"A default pass has {getattr(found, what)} {what}, and its budget is {most}."
-        for what, most in BUDGET.items()
-        if getattr(found, what) > most
+        f"A pass ({name}) has {getattr(found[name], what)} {what}, and its budget is {most}."
+        for name in budgets.keys() & found.keys()
+        for what, most in budgets[name].items()
+        if getattr(found[name], what) > most
     ]
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.devices.gpu", description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
-    parser.add_argument("--size", type=int, default=100_000, help="variables in all")
-    parser.add_argument("--check", action="store_true", help="only count, and hold the budget")
-    parser.add_argument("--time", action="store_true", help="only time, even if on a CPU")
+    parser.add_argument("--check", action="store_true", help="fail if a pass is over its budget")
     options = parser.parse_args()
     os.environ.setdefault("JAX_SKIP_CUDA_CONSTRAINTS_CHECK", "1")  # the compiler needs no libraries
-    if options.check:
-        jax.config.update("jax_platforms", "cpu")
-    has_gpu = False
-    try:
-        has_gpu = jax.default_backend() == "gpu"
-    except RuntimeError:  # the plugin is there, and its device is not
-        jax.config.update("jax_platforms", "cpu")
-    print(machine(), end="\n\n")
+    jax.config.update("jax_platforms", "cpu")
 
-    faults = []
-    if not options.time:
-        found = counts(options.cases, options.size)
-        header = ["A pass, counted", "Launches", "Copies of vectors", "Waits", "Compile, CPU s"]
-        print(table(header, [[name, *figures] for name, figures in found.items()]), end="\n\n")
-        faults = over_budget(found["default"]) if options.check and "default" in found else []
-    if has_gpu or options.time:
-        header = ["A solve, timed", "Compile, CPU s", "Solve, s", "Speed-up", "From SciPy's x"]
-        print(table(header, times(options.cases, options.size)))
+    programs = {name: compile_case(name) for name in options.cases}
+    found = {name: census.of_pass(text, "cosh") for name, (text, _) in programs.items()}
+    rows = [[name, *found[name], seconds] for name, (_, seconds) in programs.items()]
+    header = ["Launches", "Copies of vectors", "Waits"]
+    print(machine(), table(["A pass", *header, "Compile, CPU s"], rows), sep="\n\n", end="\n\n")
+    if "20 variables" in programs:
+        loops = census.beside_pass(programs["20 variables"][0], "cosh")
+        names = "A pause", "The step", "Each bound that it holds"
+        rows = [[name, *counts] for name, counts in zip(names, loops, strict=True)]
+        print(table(["With 20 variables", *header], rows), end="\n\n")
+    faults = over_budget(found) if options.check else []
     print(*faults, sep="\n")
     return int(bool(faults))
 

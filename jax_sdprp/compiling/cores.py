@@ -1,8 +1,12 @@
 """Every core of a CPU. XLA runs a loop on one, so each core gets its own call and thread."""
 
+import contextlib
+import math
+import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
@@ -14,6 +18,10 @@ from jax_sdprp.vector import PyTree
 
 T = TypeVar("T")
 
+# Where Linux gives a container's time on the CPU and the period of that, in cgroups 2 and 1.
+CGROUP = Path("/sys/fs/cgroup")
+_QUOTA_FILES = ["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]
+
 
 def usable(jaxprs: list[Any], running: list[Any] | None) -> int:
     """How many threads may run, on those devices, a program that holds these traces."""
@@ -24,9 +32,20 @@ def usable(jaxprs: list[Any], running: list[Any] | None) -> int:
     has_keys = not all(isinstance(output.dtype, np.dtype) for output in outputs)
     if has_keys or any(map(_may_call_the_host, jaxprs)):
         return 1
-    import joblib  # it takes a tenth of a second, which only a batch needs to spend
+    return available()
 
-    return joblib.cpu_count()  # within the process's affinity and its container's quota
+
+def available() -> int:
+    """The cores that this process may use: within its affinity, and its container's quota."""
+    count = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
+    for names in _QUOTA_FILES:
+        with contextlib.suppress(OSError, ValueError):  # there is no such file, or it says "max"
+            quota, period = map(int, " ".join((CGROUP / n).read_text() for n in names).split())
+            if quota > 0:
+                return min(count, math.ceil(quota / period))
+    return count
 
 
 def _may_call_the_host(jaxpr: Any) -> bool:

@@ -105,9 +105,9 @@ def _rounds(
     def advance(problem: Problem, start: Start, state: State, new: Array, busy: Array) -> PyTree:
         fresh = core.begin(problem, start)
         state = select(new, fresh.bare(), state).within(fresh.constants)
-        state = driver.resume(
-            problem, state, until_nfev=jnp.where(busy, state.nfev + PASSES_PER_ROUND, 0)
-        )
+        # Rounds end at the counts where a method may pause, so that no lane pauses within one.
+        last = (state.nfev // PASSES_PER_ROUND + 1) * PASSES_PER_ROUND
+        state = driver.resume(problem, state, until_nfev=jnp.where(busy, last, 0))
         return state.bare(), outcome.result(state)
 
     def refill(old: _Running) -> _Running:

@@ -32,14 +32,20 @@ def programs():
             assert all(share.fun.devices() == {device} for share in join.call_args.args[0])
 
     pool = Mock(wraps=cores.ThreadPoolExecutor)
-    with patch("joblib.cpu_count", lambda: 3), patch.object(cores, "ThreadPoolExecutor", pool):
+    with (
+        patch.object(cores, "available", lambda: 3),
+        patch.object(cores, "ThreadPoolExecutor", pool),
+    ):
         for solver in (minimize_batch, minimize):
             for device in (first, second):
                 with jax.default_device(device):
                     check(solver, targets, device, False)
             check(solver, jax.device_put(targets, third), third, True)
     assert pool.call_count == 3 and len({call.args for call in pool.call_args_list}) == 1
-    with patch("joblib.cpu_count", lambda: 4), patch.object(cores, "ThreadPoolExecutor", pool):
+    with (
+        patch.object(cores, "available", lambda: 4),
+        patch.object(cores, "ThreadPoolExecutor", pool),
+    ):
         with patch.object(jax, "default_backend", lambda: "gpu"), jax.default_device("cpu"):
             check(minimize_batch, targets, first, False)
         pool.assert_called_with(3)

@@ -1,5 +1,6 @@
 """Checks on four CPU devices. `test_sharding` runs this in one process, and in two."""
 
+import contextlib
 import io
 import re
 import sys
@@ -13,6 +14,8 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
 
+from benchmarks.devices import imitation
+from benchmarks.problems.near_bounds import nested_gaussians
 from jax_sdprp import (
     SDPRP,
     Constraint,
@@ -112,6 +115,24 @@ def check_constraints(mesh):
     assert_sharded_like(gradient, target, 0 * TARGET)  # the sum of x is fixed
 
 
+def check_the_step_near_bounds(mesh):
+    """With x whole, with x sharded, and in a sharded batch. Without it they take 500 passes."""
+    fit = nested_gaussians(0, 20)
+    least = scipy.optimize.nnls(*fit.data)[1] ** 2
+
+    def solve(x0):
+        def fun(x):
+            return jnp.sum((jnp.sum(fit.data[0] * x, axis=1) - fit.data[1]) ** 2)
+
+        result = minimize(fun, x0, lower=0, tol=1e-7)
+        return result.fun, result.nfev
+
+    starts = spread(mesh, np.tile(fit.x0, (4, 1)))
+    for f, nfev in (solve(fit.x0), jax.jit(solve)(spread(mesh, fit.x0)), jax.vmap(solve)(starts)):
+        assert_allclose(f, least, rtol=1e-6)
+        assert np.max(nfev) < 200
+
+
 def with_gradient(solution):
     def both(target):
         x, pullback = jax.vjp(solution, target)
@@ -179,6 +200,7 @@ def main(kind, processes="1", rank="0", address=None):
         check_one_large_problem(mesh, (64, 64), P(None, "i"), SDPRP(10))
         check_sharded_leaves_beside_packed_ones(mesh)
         check_constraints(mesh)
+        check_the_step_near_bounds(mesh)
         if kind == "Explicit":
             small = spread(mesh, TARGET[:8])
             solve = with_gradient(
@@ -192,4 +214,5 @@ def main(kind, processes="1", rank="0", address=None):
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    with imitation.gpu() if sys.argv[1] == "imitated" else contextlib.nullcontext():
+        main(*sys.argv[2:])

@@ -1,4 +1,4 @@
-"""The accelerator's form of a solve, run on whatever device there is."""
+"""The accelerator's form of a solve, with a GPU's products imitated where there is no GPU."""
 
 import jax
 import jax.numpy as jnp
@@ -6,9 +6,105 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from benchmarks.devices import census, gpu
-from jax_sdprp import SDPRP, PaperSDPRP, Status, form, minimize
+from benchmarks.devices import agreement, imitation
+from benchmarks.problems.near_bounds import nested_gaussians
+from benchmarks.problems.random_qps import known_qp
+from jax_sdprp import SDPRP, Constraint, PaperSDPRP, Status, form, inverse_hessian, minimize
 from tests.support import all_methods, rosenbrock
+
+
+@pytest.fixture
+def on_a_gpu(float32):
+    with imitation.gpu():
+        yield
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="a GPU needs no imitation")
+@pytest.mark.usefixtures("on_a_gpu")
+def test_the_imitation_rounds_only_products_of_two_matrices_at_the_default_precision():
+    a = np.full((2, 2), 1 + 2**-12, np.float32)  # to 10 bits, that is 1
+    exact = 2 + 2**-10
+    assert_array_equal(jnp.matmul(a, a), 2)
+    assert_array_equal(jax.vmap(lambda v: jnp.matmul(a, v))(a), 2)
+    assert_array_equal(jnp.convolve(a[0], a[0], "valid"), 2)
+    assert_allclose(jnp.matmul(a, a[0]), exact, rtol=2e-7)
+    assert_allclose(jnp.matmul(a, a, precision="highest"), exact, rtol=2e-7)
+
+
+@jax.custom_jvp
+def energy_with_a_rule(x, hessian, linear):
+    return agreement.energy(x, hessian, linear)
+
+
+@energy_with_a_rule.defjvp
+def _(primals, tangents):
+    (x, hessian, linear), (dx, _, d_linear) = primals, tangents
+    return energy_with_a_rule(*primals), (hessian @ x - linear) @ dx - d_linear @ x
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        agreement.energy,
+        pytest.param(jax.jit(agreement.energy), marks=pytest.mark.slow),
+        pytest.param(energy_with_a_rule, marks=pytest.mark.slow),
+    ],
+    ids=["plain", "jitted", "with a rule"],
+)
+@pytest.mark.usefixtures("on_a_gpu")
+def test_variances_and_derivatives_keep_float32s_digits(fun):
+    hessian, linear = map(np.float32, known_qp(np.random.default_rng(0), 40, 1e4)[0])
+    inverse = np.linalg.inv(np.float64(hessian))
+    fun(linear, hessian, linear)  # a jitted function now has a trace at the default precision
+
+    def total(linear):
+        result = minimize(lambda x: fun(x, hessian, linear), jnp.zeros(40))
+        return jnp.sum(result.x), result
+
+    gradient, result = jax.grad(total, has_aux=True)(linear)
+    covariance = inverse_hessian(lambda x: fun(x, hessian, linear), result)
+    assert_allclose(jnp.diag(covariance), np.diag(inverse), rtol=1e-3)
+    assert_allclose(gradient, inverse.sum(axis=0), atol=1e-3 * abs(inverse.sum(axis=0)).max())
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("on_a_gpu")
+def test_a_batch_that_shares_its_matrix_needs_no_option():
+    rng = np.random.default_rng(0)
+    hessian, linears = (
+        np.float32(known_qp(rng, 40, 1e4)[0][0]),
+        np.float32(rng.normal(size=(8, 40))),
+    )
+    result = jax.vmap(lambda b: minimize(agreement.energy, 0 * b, args=(hessian, b)))(linears)
+    expected = np.linalg.solve(np.float64(hessian), linears.T).T
+    assert result.success.all()
+    assert_allclose(result.x, expected, atol=2e-3 * abs(expected).max())
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("on_a_gpu")
+def test_a_projection_on_equalities():
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        a, b, target = (np.float32(rng.standard_normal(shape)) for shape in [(10, 40), 10, 40])
+        rows = Constraint(lambda x, a=a: a @ x, b, b)
+        result = minimize(
+            lambda x, t: jnp.sum((x - t) ** 2), jnp.zeros(40), args=(target,), constraints=rows
+        )
+        assert result.success, result.message
+        assert_allclose(result.x, target - np.linalg.pinv(a) @ (a @ target - b), atol=1e-4)
+
+
+@pytest.mark.slow
+def test_both_forms_take_the_step_near_bounds_alike():
+    def counts():
+        fits = [nested_gaussians(seed, 20) for seed in range(6)]
+        return [minimize(fit.objective, fit.x0, args=fit.data, lower=0).nfev for fit in fits]
+
+    expected = counts()
+    with imitation.gpu():
+        assert_allclose(np.median(counts()), np.median(expected), rtol=0.15)
+    assert np.median(expected) < 200  # without that step it is about 500
 
 
 def hazardous(x):
@@ -58,31 +154,3 @@ def test_a_pass_for_a_gpu_has_no_branch_but_the_one_that_spares_a_gradient(metho
     assert branches("cuda") == sparing
     if jax.default_backend() == "cpu":
         assert branches("cpu") > sparing  # so this count does see a branch
-
-
-@pytest.mark.usefixtures("float32")
-@pytest.mark.slow
-def test_the_benchmark_times_its_cases_beside_scipy():
-    _, *rows = gpu.times(["memory=0", "optax.lbfgs"], 50)
-    assert [row[0] for row in rows] == ["memory=0", "optax.lbfgs"]
-    assert all(speed_up > 0 and distance < 1e-2 for *_, speed_up, distance in rows)
-
-
-def test_the_census_sees_a_branch_and_holds_the_budget():
-    def marked(x):
-        return x + jnp.arctan2(x, 2.0)
-
-    def loop(x, branches):
-        def body(x):
-            return jax.lax.cond(x[0] > 2, marked, jnp.sort, x) if branches else marked(x)
-
-        return jax.lax.while_loop(lambda x: x[0] < 9, body, x)
-
-    texts = (
-        jax.jit(loop, static_argnums=1).lower(np.ones(9000), b).compile().as_text() for b in (0, 1)
-    )
-    plain, branched = (census.count(text, "atan2") for text in texts)
-    assert (plain["waits"], branched["waits"]) == (1, 2)
-    assert 0 < plain["launches"] < branched["launches"]
-    assert not gpu.over_budget(census.Census(35, 0, 1, 0.0))
-    assert len(gpu.over_budget(census.Census(36, 1, 2, 0.0))) == 3

@@ -7,11 +7,14 @@ from pathlib import Path
 
 import pytest
 
+from jax_sdprp import form
+
 pytestmark = pytest.mark.slow
 
 
 def run_together(*argument_lists):
     command = [sys.executable, "-W", "error", "-m", "tests.devices.sharded"]
+    command.append("imitated" if form.is_accelerated() else "plain")
     root = Path(__file__).parents[2]
     processes = [subprocess.Popen([*command, *extra], cwd=root) for extra in argument_lists]
     try:

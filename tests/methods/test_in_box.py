@@ -10,12 +10,9 @@ import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
 
 from benchmarks.problems.near_bounds import nested_gaussians
-from jax_sdprp import form, init, load_state, minimize, save_state, step
+from benchmarks.problems.random_qps import stack
+from jax_sdprp import init, load_state, minimize, minimize_batch, save_state, scipy_method, step
 from jax_sdprp.methods import in_box
-
-pytestmark = pytest.mark.skipif(
-    jax.device_count() > 1 or jax.default_backend() != "cpu", reason="for one CPU"
-)
 
 
 def by_index_sets(hessian, g, below, above, held):
@@ -65,7 +62,7 @@ def test_it_saves_most_evaluations_up_to_the_largest_size():
 
 
 @pytest.mark.slow
-def test_leaves_of_two_dtypes_and_the_accelerators_form_which_does_without():
+def test_leaves_of_two_dtypes():
     fit = nested_gaussians(1, 20)
     least = scipy.optimize.nnls(*fit.data)[1] ** 2
 
@@ -73,11 +70,28 @@ def test_leaves_of_two_dtypes_and_the_accelerators_form_which_does_without():
         return fit.objective(jnp.append(x["a"], x["b"].astype(float)), *fit.data)
 
     x0 = {"a": fit.x0[:18].reshape(3, 6), "b": np.float32(fit.x0[18:])}
-    quick = minimize(fun, x0, lower=0, tol=1e-5)
-    with form.accelerated():
-        slow = minimize(fun, x0, lower=0, tol=1e-5)
-    assert_allclose([quick.fun, slow.fun], least, rtol=1e-4)
-    assert quick.nfev < slow.nfev
+    result = minimize(fun, x0, lower=0, tol=1e-5)
+    assert_allclose(result.fun, least, rtol=1e-4)
+    assert result.nfev < 200
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("both_forms")
+def test_every_driver_takes_it_and_a_lane_is_not_disturbed_by_one_that_does():
+    fit = nested_gaussians(0, 20)
+    bases, profiles = stack([fit.data, (np.eye(200, 20), fit.data[1])])
+    alone = solve(fit, tol=1e-7)
+    batch = minimize_batch(
+        fit.objective, np.tile(fit.x0, (2, 1)), args=(bases, profiles), lower=0, tol=1e-7
+    )
+    both = jax.jit(jax.value_and_grad(fit.objective))
+    on_host = scipy.optimize.minimize(
+        both, fit.x0, fit.data, scipy_method, True, bounds=[(0, None)] * 20, tol=1e-7
+    )
+    least = scipy.optimize.nnls(*fit.data)[1] ** 2
+    assert_allclose([alone.fun, batch.fun[0], on_host.fun], least, rtol=1e-6)
+    assert max(alone.nfev, batch.nfev[0], on_host.nfev) < 200
+    assert_allclose(batch.x[1], fit.data[1][:20].clip(0), atol=1e-7)
 
 
 def test_a_state_that_is_saved_while_it_is_in_use_goes_on_as_it_would_have():

@@ -70,6 +70,21 @@ def test_a_stiff_penalty_with_active_bounds(method):
     assert_allclose(result.x, [project(target) for target in targets], atol=5e-3)
 
 
+def test_a_narrow_valley_that_bends_is_followed():
+    """The model is that of NIST's Bennett5. Straight probes leave 19 fits in 20 on its way down."""
+    rng, t = np.random.default_rng(0), np.linspace(7.4, 12.3, 154, dtype=np.float32)
+    truth = np.array([-2523.5, 46.737, 0.93218])
+
+    def residuals(b, y):
+        return b[0] * (b[1] + t) ** (-1 / b[2]) - y
+
+    y = np.float32(residuals(truth, rng.normal(0, 2e-3, t.size)))
+    least = 2 * scipy.optimize.least_squares(residuals, truth, x_scale=abs(truth), args=(y,)).cost
+    starts = np.array([-1500, 45, 0.85]) * rng.uniform(0.99, 1.01, (40, 3))
+    result = solve_each(lambda b: jnp.sum(residuals(b, y) ** 2), starts)
+    assert np.mean(result.success & (result.fun > 1.02 * least)) < 0.4
+
+
 def test_long_probes_seldom_pass_over_the_way_down_of_an_ill_conditioned_nnls():
     """If every probe after a lengthened one is long too, about one in a hundred is wrong."""
     with jax.enable_x64(True):  # for the judge's polish. The solves are in float32

@@ -172,6 +172,18 @@ def test_a_gradient_of_the_wrong_sign_is_no_success_though_it_meets_the_toleranc
     assert not result.success.any()
 
 
+@pytest.mark.parametrize("size", [2, 20])
+@pytest.mark.slow
+def test_a_tiny_gradient_with_one_wrong_sign_is_no_success(size, precision):
+    def fun(x, target):
+        return 1e-6 * jnp.sum((x - target) ** 2), (2e-6 * (x - target)).at[-1].multiply(-1)
+
+    starts, targets = np.random.default_rng(0).standard_normal((2, 60, size)).astype(precision)
+    starts[::2] = 0
+    result = minimize_batch(fun, starts, args=(targets,), value_and_grad=True)
+    assert not result.success.any()
+
+
 @pytest.mark.parametrize("limit", [1.0, np.inf])
 @pytest.mark.slow
 def test_a_controller_that_comes_to_rest_wastes_nothing(limit):

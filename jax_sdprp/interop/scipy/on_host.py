@@ -212,7 +212,7 @@ class HostSolve:
 
 def _ending(solver: AskTell, exhausted: bool) -> Ending:
     result = solver.result(exhausted)
-    status, message = ENDINGS[Status(int(result.status))]
+    status, message = ENDINGS[Status(result.status)]
     if result.status == Status.NOT_FINITE:
         plain = dataclasses.replace(result, grad=result.grad.leaves[0])
         message = f"{what_is_not_finite(plain)} {message}"
