@@ -7,11 +7,15 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jax_sdprp import SDPRP, minimize
+from jax_sdprp import SDPRP, form, minimize
 from jax_sdprp.compiling import kernel, older_jax
 
 MATRIX = np.random.default_rng(0).standard_normal((64, 63)) / 64
 LARGE = np.resize(MATRIX, (500, 63))
+
+
+def is_one_cpu():
+    return jax.device_count() == 1 and not form.is_accelerated()
 
 
 def takes_lanes_in_turn(solve, size, lanes=10_000):
@@ -103,12 +107,11 @@ def test_any_objective_is_solved_alone_and_under_vmap(name):
     with jax.numpy_dtype_promotion("standard"):
         x = jax.jit(jax.vmap(solve))(targets)
         gradient = jax.vmap(jax.grad(lambda x, t: fun(x, t, None, jnp.arange(4))))(x, targets)
-        if jax.device_count() == 1 and jax.default_backend() == "cpu":
+        if is_one_cpu():
             assert takes_lanes_in_turn(solve, 3) == single
     assert_allclose(gradient, 0, atol=1.1e-4)
 
 
-@pytest.mark.skipif(jax.device_count() > 1 or jax.default_backend() != "cpu", reason="for one CPU")
 @pytest.mark.parametrize("size", [997, 4090])
 @pytest.mark.slow
 def test_the_defaults_own_memory_and_checks_fit_in_the_kernel(size):
@@ -116,7 +119,7 @@ def test_the_defaults_own_memory_and_checks_fit_in_the_kernel(size):
         return minimize(lambda x: jnp.sum(jnp.cosh(x - target)), 0 * target, lower=0).x
 
     target = np.linspace(-1, 1, size)
-    assert takes_lanes_in_turn(solve, size)
+    assert takes_lanes_in_turn(solve, size) == is_one_cpu()
     assert_allclose(jax.jit(solve)(target), target.clip(0), atol=1e-6)
 
 

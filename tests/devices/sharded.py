@@ -128,7 +128,10 @@ def check_the_step_near_bounds(mesh):
         return result.fun, result.nfev
 
     starts = spread(mesh, np.tile(fit.x0, (4, 1)))
-    for f, nfev in (solve(fit.x0), jax.jit(solve)(spread(mesh, fit.x0)), jax.vmap(solve)(starts)):
+    outcomes = [solve(fit.x0), jax.jit(solve)(spread(mesh, fit.x0))]
+    with jax.set_mesh(mesh):
+        outcomes.append(jax.jit(jax.vmap(solve))(starts))
+    for f, nfev in outcomes:
         assert_allclose(f, least, rtol=1e-6)
         assert np.max(nfev) < 200
 

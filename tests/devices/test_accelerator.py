@@ -152,5 +152,5 @@ def test_a_pass_for_a_gpu_has_no_branch_but_the_one_that_spares_a_gradient(metho
 
     x0, sparing = np.zeros(size), int(isinstance(method, PaperSDPRP))
     assert branches("cuda") == sparing
-    if jax.default_backend() == "cpu":
+    if not form.is_accelerated():
         assert branches("cpu") > sparing  # so this count does see a branch

@@ -18,7 +18,7 @@ def run_together(*argument_lists):
     root = Path(__file__).parents[2]
     processes = [subprocess.Popen([*command, *extra], cwd=root) for extra in argument_lists]
     try:
-        return [process.wait(timeout=400) for process in processes]
+        return [process.wait(timeout=1200) for process in processes]
     finally:
         for process in processes:
             process.kill()

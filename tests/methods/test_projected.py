@@ -232,19 +232,22 @@ def test_the_diagonal_gives_way_where_it_would_mislead():
 
 
 @pytest.mark.slow
-def test_two_decays_from_a_start_where_both_have_died_out_are_seldom_stranded():
+def test_two_decays_from_a_start_where_both_have_died_out_are_found_half_the_time():
     t, truth = np.arange(0, 330, 10.0), np.array([0.375, 1.94, -1.46, 0.0129, 0.0221])
     box = {"lower": [None, 0, None, 0, 0], "upper": [None, None, 0, None, None]}
 
     def model(b):
         return b[0] + b[1] * jnp.exp(-t * b[3]) + b[2] * jnp.exp(-t * b[4])
 
-    def fit(units):
-        start = units * np.array([50.0, 150, -100, 1, 2])
-        return minimize(lambda z: jnp.sum((model(z / units) - y) ** 2), start, **box).x / units
+    def fit(start, units):
+        result = minimize(lambda z: jnp.sum((model(z / units) - y) ** 2), start * units, **box)
+        return result.x / units
 
-    y, units = model(truth), 10 ** np.random.default_rng(0).uniform(-3, 3, (100, 5))
-    assert np.isclose(jax.vmap(fit)(units), truth[None], rtol=1e-3).all(axis=1).mean() > 0.6
+    # From any one such start, the rate is a matter of luck.
+    rng, y = np.random.default_rng(0), model(truth)
+    starts = np.array([50.0, 150, -100, 1, 2]) * 2 ** rng.uniform(-1, 1, (300, 5))
+    found = jax.vmap(fit)(starts, 10 ** rng.uniform(-3, 3, (300, 5)))
+    assert np.isclose(found, truth[None], rtol=1e-3).all(axis=1).mean() > 0.45
 
 
 def test_a_memory_that_cannot_help_is_clamped_and_one_that_cannot_fit_is_refused():

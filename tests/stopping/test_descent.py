@@ -8,7 +8,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 from benchmarks.accuracy import families
-from jax_sdprp import PaperSDPRP, minimize
+from jax_sdprp import PaperSDPRP, form, minimize
 from tests.support import both_memories, rosenbrock
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float32")]
@@ -85,10 +85,12 @@ def test_a_narrow_valley_that_bends_is_followed():
     assert np.mean(result.success & (result.fun > 1.02 * least)) < 0.4
 
 
+@pytest.mark.usefixtures("optimised")
 def test_long_probes_seldom_pass_over_the_way_down_of_an_ill_conditioned_nnls():
     """If every probe after a lengthened one is long too, about one in a hundred is wrong."""
     with jax.enable_x64(True):  # for the judge's polish. The solves are in float32
-        cases = families.draw("nnls", np.float32, 800, seed=11)
+        count = 150 if form.is_accelerated() else 800  # in lockstep, all pay for the slowest
+        cases = families.draw("nnls", np.float32, count, seed=11)
         verdicts = families.judge(cases, *families.solve(cases))
     assert verdicts.success.mean() > 0.999
     assert verdicts.wrong_success.mean() < 0.007

@@ -149,7 +149,7 @@ def test_a_limit_returns_the_last_point():
     def plateau(x):
         return -jnp.exp(-rosenbrock(x))
 
-    result = minimize(plateau, [-1.2, 1.0], max_steps=30)
+    result = minimize(plateau, [-1.2, 1.0], max_steps=22)
     assert result.status == Status.MAX_STEPS and result.fun < -0.1
 
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from jax_sdprp.compiling.tracing import full_precision
 from jax_sdprp.interop.scipy.arguments import check_unused, read_callback, read_options, read_region
 from jax_sdprp.interop.scipy.calls import EPS_32, Calls
 from jax_sdprp.interop.scipy.forks import check_not_forked
@@ -17,6 +18,7 @@ from jax_sdprp.result import Status
 SAME_VALUE = 1e-4  # the most, relative to f, that float32's rounding is taken to explain
 
 
+@full_precision()
 def scipy_method(
     fun: Callable[..., Any],
     x0: Any,

@@ -11,6 +11,7 @@ Pair = tuple[np.ndarray, np.ndarray]  # a step, and the change in the gradient
 
 NEW_SHARE = 1e-6  # a pair with less of its curvature outside the span of newer ones adds nothing
 SKEW = 0.1  # nor does one whose disagreement with them is over this share of what it adds
+MOST_DIAGONAL = 64  # variables for which `hess_inv` may start from a diagonal, at a pair for each
 
 
 class Ending(NamedTuple):
@@ -75,7 +76,8 @@ class Outcome(NamedTuple):
     met_kink: bool
 
     def for_scipy(self, nfev: int, njev: int) -> OptimizeResult:
-        pairs: np.ndarray = np.reshape(self.pairs + _conjugate(self.pairs), (-1, 2, self.x.size))
+        updates = _diagonal(self.pairs) + self.pairs + _conjugate(self.pairs)
+        pairs: np.ndarray = np.reshape(updates, (-1, 2, self.x.size))
         blames_kink = self.met_kink and self.ending in _SLOWED
         return OptimizeResult(
             x=np.array(self.x),
@@ -89,6 +91,19 @@ class Outcome(NamedTuple):
             nfev=nfev,
             njev=njev,
         )
+
+
+@np.errstate(all="ignore")
+def _diagonal(pairs: list[Pair]) -> list[Pair]:
+    """Pairs that make the first matrix the learnt diagonal, for a few variables and fewer steps.
+
+    With that diagonal, a solve can end before its steps have spanned the space.
+    """
+    if not pairs or not len(pairs) < pairs[0][0].size <= MOST_DIAGONAL:
+        return []
+    s, y = np.linalg.norm(pairs, axis=0)
+    units = np.eye(s.size)[(s * y > 0) & (s * y < np.inf)]
+    return [(unit * s, unit * y) for unit in units]
 
 
 @np.errstate(all="ignore")

@@ -172,7 +172,8 @@ def test_eps_steps_over_a_staircase():
     def fun(x):
         return jnp.sum((jnp.round(100 * x) / 100 - 1.5) ** 2)
 
-    assert_solves(fun, 1.5, atol=0.011, x0=[0.5, 0.2, 1.9], options={"eps": 0.05})
+    # A forward difference is the slope half a step ahead, so x is no nearer than the step allows.
+    assert_solves(fun, 1.5, atol=0.05, x0=[0.5, 0.2, 1.9], options={"eps": 0.05})
 
 
 def test_objectives_that_need_float32():

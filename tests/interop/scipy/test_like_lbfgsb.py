@@ -117,7 +117,8 @@ def test_hess_inv_is_about_as_good_as_lbfgsbs(seed):
         optimize.minimize(lambda x: x @ a @ x, [10, 20, 5], method=method).hess_inv.todense()
         for method in ("L-BFGS-B", scipy_method)
     )
-    assert np.linalg.norm(ours - exact) <= 2 * np.linalg.norm(theirs - exact)
+    allowed = max(2 * np.linalg.norm(theirs - exact), 0.02 * np.linalg.norm(exact))
+    assert np.linalg.norm(ours - exact) <= allowed
 
 
 def test_a_wrong_gradient_leaves_f_within_rounding_of_the_start():

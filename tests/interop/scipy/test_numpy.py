@@ -329,7 +329,9 @@ def test_a_callback_may_be_annotated_with_a_name_that_is_not_defined():
     assert solve(rosen, jac=rosen_der, callback=callback).fun == seen[-1]
 
 
-def test_the_solver_stays_on_the_cpu_beside_an_accelerator(monkeypatch):
+def test_the_solver_stays_on_the_cpu_beside_an_accelerator(monkeypatch, pytestconfig):
+    if pytestconfig.getoption("accelerator"):
+        pytest.skip("the imitation of a GPU takes the place of the CPU too")
     forms, begin = [], direct.begin
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
     monkeypatch.setattr(
