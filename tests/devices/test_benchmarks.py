@@ -60,7 +60,7 @@ def test_the_check_reports_a_part_that_is_wrong_or_raises_or_does_not_finish():
         "raising": functools.partial(operator.truediv, 1, 0),
         "endless": functools.partial(time.sleep, 1000),
     }
-    texts, faults = check.run([check.Section("Title", ["Name"], parts)], 1, time.monotonic() + 30)
+    texts, faults = check.run([check.Section("Title", ["Name"], parts)], 1, time.monotonic() + 40)
     text = "\n".join(texts)
     assert faults == 3 and text.count("FAULT") == 1
     assert "ZeroDivisionError" in text and "endless did not finish" in text

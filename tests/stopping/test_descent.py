@@ -70,8 +70,9 @@ def test_a_stiff_penalty_with_active_bounds(method):
     assert_allclose(result.x, [project(target) for target in targets], atol=5e-3)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_narrow_valley_that_bends_is_followed():
-    """The model is that of NIST's Bennett5. Straight probes leave 19 fits in 20 on its way down."""
+    """The model is that of NIST's Bennett5. Straight probes leave half of the fits on the way."""
     rng, t = np.random.default_rng(0), np.linspace(7.4, 12.3, 154, dtype=np.float32)
     truth = np.array([-2523.5, 46.737, 0.93218])
 
@@ -82,7 +83,7 @@ def test_a_narrow_valley_that_bends_is_followed():
     least = 2 * scipy.optimize.least_squares(residuals, truth, x_scale=abs(truth), args=(y,)).cost
     starts = np.array([-1500, 45, 0.85]) * rng.uniform(0.99, 1.01, (40, 3))
     result = solve_each(lambda b: jnp.sum(residuals(b, y) ** 2), starts)
-    assert np.mean(result.success & (result.fun > 1.02 * least)) < 0.4
+    assert np.mean(result.success & (result.fun > 1.02 * least)) < 0.25
 
 
 @pytest.mark.usefixtures("optimised")
