@@ -76,7 +76,9 @@ class Outcome(NamedTuple):
     met_kink: bool
 
     def for_scipy(self, nfev: int, njev: int) -> OptimizeResult:
-        updates = _diagonal(self.pairs) + self.pairs + _conjugate(self.pairs)
+        updates = self.pairs + (conjugate := _conjugate(self.pairs))
+        if 0 < len(conjugate) < self.x.size <= MOST_DIAGONAL:
+            updates = _diagonal(self.pairs) + updates
         pairs: np.ndarray = np.reshape(updates, (-1, 2, self.x.size))
         blames_kink = self.met_kink and self.ending in _SLOWED
         return OptimizeResult(
@@ -95,12 +97,10 @@ class Outcome(NamedTuple):
 
 @np.errstate(all="ignore")
 def _diagonal(pairs: list[Pair]) -> list[Pair]:
-    """Pairs that make the first matrix the learnt diagonal, for a few variables and fewer steps.
+    """Pairs that turn the identity into the diagonal that these suggest.
 
-    With that diagonal, a solve can end before its steps have spanned the space.
+    The solver learns such a diagonal, and so it can end before its steps have spanned the space.
     """
-    if not pairs or not len(pairs) < pairs[0][0].size <= MOST_DIAGONAL:
-        return []
     s, y = np.linalg.norm(pairs, axis=0)
     units = np.eye(s.size)[(s * y > 0) & (s * y < np.inf)]
     return [(unit * s, unit * y) for unit in units]
