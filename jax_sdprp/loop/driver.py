@@ -91,6 +91,7 @@ def evaluate_until_pause(
 
     def to_methods_pause(old: State, probe: Probe | None) -> control.Carry:
         pause, following = problem.method.next_pause(old.line, old.nfev), old.nfev + 1
+        assert pause is not None
         # If one lane in lockstep pauses at once, the others do not run ahead while it waits.
         at_once = control.in_any_lane(going(old, probe) & (pause == following))
         last = jnp.minimum(jnp.where(at_once, following, pause), until_nfev)

@@ -54,13 +54,13 @@ def first_trial(d: Vector, step: Step, box: Box) -> Array:
     return LONGEST_STEP / jnp.where(too_long, length, LONGEST_STEP)
 
 
-def tightened(wolfe: Wolfe, x: Vector, nit: Array) -> Wolfe:
-    """The search to make after `nit` iterations, in place of the usual one."""
+def tightened(wolfe: Wolfe, x: Vector, f: Array, nit: Array) -> Wolfe:
+    """The search to make from the value f after `nit` iterations, in place of the usual one."""
     if not _is_small(x):
         return wolfe
     # With no curvature condition, as for a step that ends on a bound, there is none to tighten.
     close = (nit <= CAUTIOUS) & (wolfe.downhill > CLOSE.downhill) & (wolfe.downhill < 1)
     return wolfe._replace(
-        downhill=jnp.where(close, CLOSE.downhill, wolfe.downhill),
-        growth=jnp.where(nit <= CAUTIOUS, CLOSE.growth, wolfe.growth),
+        downhill=jnp.where(close, jnp.full_like(f, CLOSE.downhill), wolfe.downhill),
+        growth=jnp.where(nit <= CAUTIOUS, jnp.full_like(f, CLOSE.growth), wolfe.growth),
     )

@@ -45,7 +45,8 @@ class LimitedMemory:
         """The first trial is mostly accepted. In float64, the usual 0.9 strands more fits."""
         downhill: Any = 0.9 if is_coarse(eps) else 0.7
         if self._has_model(memory):  # a step that ends on a bound need not level out
-            downhill = jnp.where(memory.model.blocked, jnp.inf, downhill)
+            usual = jnp.full_like(memory.diagonal.factor, downhill)
+            downhill = jnp.where(memory.model.blocked, jnp.inf, usual)
         return Wolfe(downhill, uphill=None)
 
     def init(self, x: Vector, dtype: Any) -> _Memory:

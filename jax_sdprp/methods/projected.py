@@ -112,7 +112,7 @@ class Projected:
 
     def accepts(self, line: Line, f: Array, trial: Trial, nit: Array) -> tuple[Array, Verdict]:
         search, formula = line.method_state
-        wolfe = first_steps.tightened(self.formula.wolfe(formula, self.eps), line.direction, nit)
+        wolfe = first_steps.tightened(self.formula.wolfe(formula, self.eps), line.direction, f, nit)
         return line_search.accepts(search, line.step_size, f, trial, wolfe, self.eps)
 
     def next_step_size(
