@@ -120,7 +120,7 @@ def _noise_shown(search: Search, t: Array, f: Array, trial: Trial, eps: float) -
 
     The change that a wrong gradient leaves unexplained does shrink.
     """
-    change = jnp.abs(trial.f - f)
+    change = jnp.where(trial.finite, jnp.abs(trial.f - f), 0)
     unexplained = change > 4 * jnp.maximum(abs(trial.start_slope), abs(trial.end_slope))
     persists = change * search.long.t > 4 * t * jnp.abs(search.long.f - f)
     short = (trial.typical_step <= eps**TINY_POWER) | (
