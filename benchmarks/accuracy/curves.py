@@ -46,12 +46,15 @@ def least_squares(curve: Curve, fits: Fits) -> Answers:
     model, jacobian = jax.jit(curve.model), jax.jit(jax.jacfwd(curve.model))
 
     def one(fit: Fits) -> Answers:
-        result = scipy.optimize.least_squares(
-            lambda x: np.asarray(model(x, fit.t)) - fit.y,
-            fit.x0,
-            lambda x: np.asarray(jacobian(x, fit.t)),
-            (fit.lower, np.inf),
-        )
+        try:
+            result = scipy.optimize.least_squares(
+                lambda x: np.asarray(model(x, fit.t)) - fit.y,
+                fit.x0,
+                lambda x: np.asarray(jacobian(x, fit.t)),
+                (fit.lower, np.inf),
+            )
+        except ValueError:  # it has met a Jacobian that is not finite
+            return Answers(fit.x0, False, 0)
         return Answers(result.x, result.success, result.nfev)
 
     with jax.enable_x64(True), np.errstate(all="ignore"):
