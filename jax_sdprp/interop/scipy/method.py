@@ -8,7 +8,15 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from jax_sdprp.compiling.tracing import full_precision
-from jax_sdprp.interop.scipy.arguments import check_unused, read_callback, read_options, read_region
+from jax_sdprp.interop.scipy.arguments import (
+    Callback,
+    Options,
+    Region,
+    check_unused,
+    read_callback,
+    read_options,
+    read_region,
+)
 from jax_sdprp.interop.scipy.calls import EPS_32, Calls
 from jax_sdprp.interop.scipy.forks import check_not_forked
 from jax_sdprp.interop.scipy.on_host import HostSolve
@@ -18,7 +26,6 @@ from jax_sdprp.result import Status
 SAME_VALUE = 1e-4  # the most, relative to f, that float32's rounding is taken to explain
 
 
-@full_precision()
 def scipy_method(
     fun: Callable[..., Any],
     x0: Any,
@@ -65,6 +72,11 @@ def scipy_method(
     settings = read_options(options, region.x0.size, jac is True or callable(jac))
     stops = read_callback(callback)
     calls = Calls(fun, jac, args if isinstance(args, tuple) else (args,), settings)
+    return _solve(calls, region, settings, stops).for_scipy(calls.nfev, calls.njev)
+
+
+@full_precision()
+def _solve(calls: Calls, region: Region, settings: Options, stops: Callback | None) -> Outcome:
     outcome = HostSolve(calls, region, settings, stops).run()
 
     # Only if float32 has failed is an objective that uses JAX given more than its user chose.
@@ -77,7 +89,7 @@ def scipy_method(
             outcome = second._replace(
                 nit=outcome.nit + second.nit, pairs=outcome.pairs or second.pairs
             )
-    return outcome.for_scipy(calls.nfev, calls.njev)
+    return outcome
 
 
 def _gains_from_float64(calls: Calls, x0: np.ndarray, outcome: Outcome) -> bool:
