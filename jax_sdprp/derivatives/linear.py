@@ -53,11 +53,18 @@ def solve_symmetric(
 
     if b.size == 0:
         return b
-    wide = _widen(b, dtype)
-    if len(b.leaves) > 1:  # JAX cannot transpose the solve if it knows that some leaf is zero
-        wide += sum(jnp.sum(0 * leaf) for leaf in wide.leaves)
+    wide = _coupled(_widen(b, dtype))
     v = jax.lax.custom_linear_solve(widened(matvec, b, dtype), wide, solve, symmetric=True)
-    return _narrow(v, b)
+    return _narrow(_coupled(v), b)
+
+
+def _coupled(v: Vector) -> Vector:
+    """v, with each leaf seeming to depend on all of them.
+
+    JAX cannot transpose a linear solve if it knows that some leaf of the right-hand side is zero.
+    In a second derivative, that side may be a cotangent of the solution.
+    """
+    return v + sum(jnp.sum(0 * leaf) for leaf in v.leaves) if len(v.leaves) > 1 else v
 
 
 def _refine(
