@@ -7,7 +7,8 @@ from jax_sdprp.batch import minimize_batch
 from jax_sdprp.constraints.reading import Constraint
 from jax_sdprp.covariance import inverse_hessian
 from jax_sdprp.interop.scipy import forks as _forks  # noqa: F401  (it must see every fork)
-from jax_sdprp.methods import SDPRP, PaperSDPRP
+from jax_sdprp.methods.paper import PaperSDPRP
+from jax_sdprp.methods.projected import SDPRP
 from jax_sdprp.result import Result, Status
 from jax_sdprp.solve import minimize
 from jax_sdprp.stepping import init, step

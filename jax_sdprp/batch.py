@@ -1,5 +1,6 @@
 """`minimize_batch`: many problems, through a fixed number of lanes on every core."""
 
+import functools
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -8,13 +9,14 @@ import jax
 from jax.typing import ArrayLike
 
 from jax_sdprp import form
+from jax_sdprp.choosing import AnyMethod, choose
 from jax_sdprp.compiling import cache, cores, devices
 from jax_sdprp.compiling.capacity import require_room
-from jax_sdprp.derivatives.implicit import differentiable
+from jax_sdprp.compiling.tracing import functions_in
+from jax_sdprp.loop.bounded import Bounded
 from jax_sdprp.loop.lanes import Lanes, solve_all, solve_directly
-from jax_sdprp.methods import SDPRP, PaperSDPRP
 from jax_sdprp.problem.batched import naming_the_batch
-from jax_sdprp.problem.inputs import Start
+from jax_sdprp.problem.inputs import Problem, Start
 from jax_sdprp.problem.keywords import explains_keywords
 from jax_sdprp.problem.queue import Queue, read_queue
 from jax_sdprp.problem.settings import read_limits, working_bytes
@@ -36,7 +38,7 @@ def minimize_batch(
     args: Any = (),
     args_axes: PyTree = 0,
     lanes: int | None = None,
-    method: SDPRP | PaperSDPRP | None = None,
+    method: AnyMethod | None = None,
     tol: ArrayLike | None = None,
     max_steps: ArrayLike = 10_000,
     max_evals: ArrayLike = 20_000,
@@ -84,22 +86,28 @@ def minimize_batch(
     with naming_the_batch(size):
         box = read_box(lower, upper, packing, batch)
         starts = Start(x, box, read_limits(tol, max_steps, max_evals, batch))
-        queue = read_queue(fun, args, args_axes, method, has_aux, value_and_grad, packing, starts)
+        chosen = functools.partial(choose, method, by_default=tol is None)
+        queue = read_queue(fun, args, args_axes, chosen, has_aux, value_and_grad, packing, starts)
 
     running = devices.running(queue)
     with devices.as_default(running):
-        threads = min(cores.usable(queue.problem.jaxprs, running), size, lanes or size) or 1
+        jaxprs = [function.code.jaxpr for function in functions_in(queue.problem)]
+        threads = min(cores.usable(jaxprs, running), size, lanes or size) or 1
         default = ACCELERATOR_LANES if form.is_accelerated() else CPU_LANES
         share = -(-size // threads)
         plan = Lanes(share, min(int(lanes) // threads if lanes else default, share))
-        needed = working_bytes(queue.problem.choice, x) // max(size, 1) * plan.lanes * threads
+        needed = working_bytes(queue.problem.method.pairs, x) // max(size, 1) * plan.lanes * threads
         what = f"A batch in {plan.lanes * threads:,} lanes"
         require_room(needed, what, "Pass fewer lanes, or choose a smaller memory.", queue, like=x)
         if size and cache.is_direct():
             return packing.result(solve_directly(queue, size, plan))
         results = cache.call(_solve, queue, plan)
-        return packing.result(queue.map(differentiable, queue.inputs, results))
+        return packing.result(queue.map(_differentiable, queue.inputs, results))
 
 
 def _solve(queue: Queue, plan: Lanes) -> Result:
     return solve_all(jax.lax.stop_gradient(queue), plan)
+
+
+def _differentiable(problem: Problem, start: Start, result: Result) -> Result:
+    return Bounded(problem).differentiable(start, result, None)

@@ -73,7 +73,9 @@ def inverse_hessian(
         multipliers = reading.read_multipliers(result.multipliers, given)
         rows = kkt.inverse_hessian(objective, given, x, free, multipliers, result.success)
     else:
-        rows = curvature.call(inverse.on_free_set, objective, x, g, free, result.success)
+        rows = curvature.differentiate_twice(
+            inverse.on_free_set, objective, x, g, free, result.success
+        )
     # Each of the rows has the layout of x in front, and the columns behind.
     blocks = [
         [block.reshape(shape + block.shape[1:]).astype(dtype) for block in packing.split(columns)]

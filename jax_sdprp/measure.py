@@ -1,6 +1,6 @@
 """The few numbers that the line search and the stopping rule need to know of a trial point."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,11 +18,11 @@ class Measures(NamedTuple):
     unfrozen_optimality: Array
     unbounded_size: Array  # the largest |x| with no bound downhill of it
     # Of the relative steps, |Δ| / size. These two are None unless x has to settle.
-    mean_square: Array | None  # over the variables that move
-    outward: Array | None  # their sum, with those towards the origin counted as negative
+    mean_square: Any  # over the variables that move
+    outward: Any  # their sum, with those towards the origin counted as negative
 
 
-def measure(state: State, new: Point) -> Measures:
+def measure(state: State, new: Point, may_freeze: bool, must_settle: bool) -> Measures:
     """Of the trial point `new`, in one sweep over the vectors."""
     # Slopes use the step actually taken, so a component that rounding holds still adds nothing.
     box, step, size = state.box, new.x - state.x, state.sizes_at(new.x)
@@ -35,10 +35,10 @@ def measure(state: State, new: Point) -> Measures:
         "optimality": residual,
         "unbounded_size": abs(new.x).where(box.room(new.x, -new.g) >= jnp.inf),
     }
-    if state.audit is not None:
+    if may_freeze:
         free &= ~state.audit.frozen
         peaks["unfrozen_optimality"] = residual.where(~state.audit.frozen)
-    if state.must_settle:
+    if must_settle:
         sums["squares"] = relative * relative
         sums["moving"] = (relative > 0).indicator(step)
         sums["outward"] = relative.where(abs(new.x) > abs(state.x), -relative)
@@ -58,6 +58,6 @@ def measure(state: State, new: Point) -> Measures:
         optimality,
         found.get("unfrozen_optimality", optimality),
         found["unbounded_size"],
-        divide(found["squares"], found["moving"]) if state.must_settle else None,
+        divide(found["squares"], found["moving"]) if must_settle else None,
         found.get("outward"),
     )

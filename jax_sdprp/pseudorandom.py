@@ -2,23 +2,26 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jax_sdprp.sharding import full_like
 from jax_sdprp.vector import Vector
 
 
+def scramble(bits: Array, shift: int = 15) -> Array:
+    """One round of Knuth's multiplicative hash, on uint32."""
+    return (bits ^ (bits >> shift)) * np.uint32(2654435761)
+
+
 def uniform(x: Vector, seed: Array) -> Vector:
     """Numbers in (-0.5, 0.5), by a hash of the seed and each variable's place."""
-
-    def mix(bits: Array) -> Array:
-        return (bits ^ (bits >> 15)) * jnp.uint32(2654435761)  # Knuth's multiplicative hash
 
     def numbers(leaf: Array, number: int) -> Array:
         hashed = full_like(leaf, number, jnp.uint32) + seed.astype(jnp.uint32) * 65599
         for axis in range(leaf.ndim):
             shape = [size if i == axis else 1 for i, size in enumerate(leaf.shape)]
-            hashed = mix(hashed) + jax.lax.broadcasted_iota(jnp.uint32, shape, axis)
-        return ((mix(mix(hashed)) >> 16).astype(leaf.dtype) + 0.5) / 2**16 - 0.5
+            hashed = scramble(hashed) + jax.lax.broadcasted_iota(jnp.uint32, shape, axis)
+        return ((scramble(scramble(hashed)) >> 16).astype(leaf.dtype) + 0.5) / 2**16 - 0.5
 
     return Vector(numbers(leaf, number) for number, leaf in enumerate(x.leaves))

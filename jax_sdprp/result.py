@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import functools
 import operator
 from typing import Any, NamedTuple
 
@@ -35,6 +36,13 @@ class Status(enum.IntEnum):
         if getattr(value, "shape", None) != () or not jnp.issubdtype(value.dtype, jnp.integer):
             return None
         return cls(operator.index(value))
+
+
+SUCCESSES = Status.CONVERGED, Status.WORKING_PRECISION
+
+
+def is_among(status: Array, *statuses: Status) -> Array:
+    return functools.reduce(operator.or_, (status == each.value for each in statuses))
 
 
 _MESSAGES = {

@@ -43,6 +43,10 @@ def placement(*trees: Any) -> tuple[Any, frozenset[Any]]:
     return mesh, frozenset().union(*(kind.manual_axis_type.varying for kind in kinds))
 
 
+def is_on_mesh(tree: Any) -> bool:
+    return placement(tree) != (None, frozenset())
+
+
 def typed_like(x: Any, *others: Any) -> Any:
     """The types of `vary_like(x, *others)`, for tracing. If they are those of x, it is x itself."""
     wanted = placement(x, others)

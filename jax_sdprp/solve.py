@@ -1,20 +1,17 @@
-"""`minimize`: read the problem, run the loop, attach the derivatives."""
+"""`minimize`: read the problem, choose its task, run that, and unpack the result."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 from jax.typing import ArrayLike
 
-from jax_sdprp.compiling import cache, keys
-from jax_sdprp.constraints import kkt, reading, rounds, solving
-from jax_sdprp.derivatives.implicit import differentiable
-from jax_sdprp.loop import direct, driver, observe, watching
-from jax_sdprp.methods import SDPRP, PaperSDPRP
-from jax_sdprp.problem.arrays import is_traced
-from jax_sdprp.problem.inputs import Problem, Start, read_problem, read_region
+from jax_sdprp.choosing import AnyMethod, choose_task
+from jax_sdprp.constraints import reading
+from jax_sdprp.loop.observe import observed
+from jax_sdprp.loop.run import run
+from jax_sdprp.problem.inputs import read_objective, read_region
 from jax_sdprp.problem.keywords import explains_keywords
-from jax_sdprp.problem.settings import check_callable, check_room, history_length
 from jax_sdprp.result import Result
 from jax_sdprp.sharding import typed_like
 from jax_sdprp.vector import PyTree
@@ -30,7 +27,7 @@ def minimize(
     args: Any = (),
     constraints: Any = None,
     multipliers: list[PyTree] | None = None,
-    method: SDPRP | PaperSDPRP | None = None,
+    method: AnyMethod | None = None,
     tol: ArrayLike | None = None,
     max_steps: ArrayLike = 10_000,
     max_evals: ArrayLike = 20_000,
@@ -79,44 +76,9 @@ def minimize(
     constraints = reading.as_list(constraints)
     x0 = reading.start_for(constraints, x0)
     packing, start = read_region(x0, lower, upper, tol, max_steps, max_evals)
-    x, pairs = typed_like(start.x0, start), None
-    if constraints:  # on a mesh, x must be placed as all that they read is
-        values = reading.trace_values(constraints, packing, x)
-        limits = [(constraint.lower, constraint.upper) for constraint in constraints], multipliers
-        x = typed_like(x, values.params, [a for a in jax.tree.leaves(limits) if is_traced(a)])
-        pairs = rounds.pairs_for(x.size, sum(kind.size for kind in jax.tree.leaves(values.shapes)))
-    elif multipliers is not None:
-        raise ValueError("multipliers were given, but no constraints.")
-    problem = read_problem(fun, args, method, has_aux, value_and_grad, packing, x, pairs)
-    operands = start, problem, (values.params, limits) if constraints else ()
-    check_room(problem.choice, start.x0, operands)
-    if callback is not None:
-        check_callable(callback, "callback")
-    if callback is not None or progress:
-        observe.require_host("progress" if callback is None else "callback")
-    observers = observe.Observers(
-        None if callback is None else packing,
-        None if callback is None else keys.HostFunction(callback),
-        history_length(start.limits.max_steps, operands) if history else None,
-        bool(progress),
-    )
-    if constraints:
-        rows = reading.read_rows(constraints, values.shapes, packing, typed_like(x, problem))
-        task = solving.Constrained(problem, rows, reading.read_multipliers(multipliers, rows))
-        if cache.is_direct():
-            return packing.result(watching.solve_directly(task, start, observers).result)
-        solution = cache.call(solving.solve, task, start, observers)
-        return packing.result(kkt.differentiable(problem, start, rows, solution))
-    if cache.is_direct() and observers:
-        return packing.result(watching.solve_directly(watching.Bounded(problem), start, observers))
-    if cache.is_direct():
-        return packing.result(direct.solve(problem, start))
-    result = cache.call(_solve, problem, start, observers)
-    return packing.result(differentiable(problem, start, result))
-
-
-def _solve(problem: Problem, start: Start, observers: observe.Observers) -> Result:
-    problem, start, observers = jax.lax.stop_gradient((problem, start, observers))
-    if observers:
-        return watching.solve(watching.Bounded(problem), start, observers)
-    return driver.solve(problem, start)
+    read = functools.partial(read_objective, fun, args, has_aux, value_and_grad, packing)
+    x = typed_like(start.x0, start)
+    objective, rows, x = reading.read_functions(read, constraints, multipliers, packing, x)
+    task = choose_task(method, objective, rows, multipliers, start, packing, x)
+    task = observed(task, start, packing, history, callback, progress)
+    return packing.result(run(task, start))

@@ -4,22 +4,27 @@ Users save it. A change to its leaves, their names or their meaning takes a new 
 """
 
 import dataclasses
-import functools
-import operator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 from jax import Array
 
 from jax_sdprp.box import Box, Point
 from jax_sdprp.methods.base import Line
-from jax_sdprp.problem.settings import Limits
-from jax_sdprp.result import Status
+from jax_sdprp.result import Status, is_among
 from jax_sdprp.vector import PyTree, Vector
 
 # A variable's size is |x| plus this fraction of the largest that it has been, so that one whose
 # answer is 0 still has a size.
 SPAN_SHARE = 1e-3
+
+T = TypeVar("T")
+
+
+class Limits(NamedTuple):
+    tol: Any  # None stands for the default, until the solve begins
+    max_steps: Array
+    max_evals: Array
 
 
 class Constants(NamedTuple):
@@ -38,7 +43,7 @@ class Progress(NamedTuple):
 
 
 class PrecisionRecord(NamedTuple):
-    """What one precision check leaves for the next: see `stopping/precision.py`."""
+    """What one precision check leaves for the next: see `stopping/precision/`."""
 
     due: Array  # whether the search is paused for one
     stuck: Array  # whether the search can go no further, and is not merely slow
@@ -73,13 +78,14 @@ class State:
     method_state: PyTree
     restarting: Array  # whether that trial is taken as it is, and the method starts anew from it
     span: Vector  # the largest |x| so far
-    status: Array
+    status: Array  # only `stopping/ending.py` changes it
     nit: Array
     nfev: Array
     njev: Array
     progress: Progress
-    audit: PrecisionRecord | None  # only with tol=None. Saved files fix this name
-    stop: StopRecord | None  # only with tol=None and `SDPRP`
+    # The stopping rule's own. A rule that has no use for one leaves it None, and never reads it.
+    audit: PrecisionRecord  # saved files fix this name
+    stop: StopRecord
     constants: Constants
 
     @property
@@ -107,19 +113,16 @@ class State:
         return abs(x) + self.span * SPAN_SHARE
 
     @property
-    def has_checks(self) -> bool:
-        return self.audit is not None
-
-    @property
-    def must_settle(self) -> bool:
-        return self.stop is not None
+    def restarts_at_probe(self) -> Array:
+        """Whether the next trial is a restart at the point that the saddle check has found."""
+        return self.restarting & (self.step_size > 0)  # any other restart is at x itself
 
     @property
     def done(self) -> Array:
         return self.status != Status.RUNNING.value
 
     def ended_as(self, *statuses: Status) -> Array:
-        return functools.reduce(operator.or_, (self.status == status.value for status in statuses))
+        return is_among(self.status, *statuses)
 
     def replace(self, **changes: Any) -> "State":
         return dataclasses.replace(self, **changes)
@@ -130,10 +133,31 @@ class State:
     def along(self, line: Line) -> "State":
         return self.replace(**line._asdict())
 
-    def bare(self) -> "State":
-        """Without its constants, as control flow carries it: vmap would copy them to every lane."""
-        return self.replace(constants=None)
 
-    def within(self, constants: Constants) -> "State":
-        """A bare state, made whole again."""
-        return self.replace(constants=constants)
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Gap:
+    """Where the constants belong, in a state that is bare."""
+
+
+def bare(tree: T) -> T:
+    """Without its `Constants`, as control flow carries it: vmap would copy them to every lane."""
+    return _replaced(tree, Constants, _Gap())
+
+
+def within(tree: T, constants: Constants) -> T:
+    """A bare tree, made whole again."""
+    return _replaced(tree, _Gap, constants)
+
+
+def constants_of(tree: PyTree) -> Constants:
+    nodes = jax.tree.leaves(tree, lambda node: isinstance(node, Constants))
+    return next(node for node in nodes if isinstance(node, Constants))
+
+
+def _replaced(tree: T, kind: type, new: Any) -> T:
+    return jax.tree.map(
+        lambda node: new if isinstance(node, kind) else node,
+        tree,
+        is_leaf=lambda node: isinstance(node, kind),
+    )

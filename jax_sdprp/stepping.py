@@ -7,16 +7,20 @@ from typing import Any
 import jax
 from jax.typing import ArrayLike
 
+from jax_sdprp.choosing import AnyMethod, choose, choose_to_resume
 from jax_sdprp.compiling import cache
 from jax_sdprp.compiling.buffers import own
-from jax_sdprp.loop import core, direct, driver
-from jax_sdprp.methods import SDPRP, PaperSDPRP, pairs_in
+from jax_sdprp.compiling.tracing import outline, without_functions
+from jax_sdprp.loop import core
+from jax_sdprp.loop.bounded import Resumed
+from jax_sdprp.loop.run import run
+from jax_sdprp.loop.task import Until
 from jax_sdprp.problem.arrays import known
-from jax_sdprp.problem.inputs import Problem, Start, read_problem, read_region
+from jax_sdprp.problem.inputs import Problem, Start, read_objective, read_region
 from jax_sdprp.problem.keywords import explains_keywords
 from jax_sdprp.problem.settings import check_room
 from jax_sdprp.sharding import typed_like
-from jax_sdprp.state import State
+from jax_sdprp.state import State, within
 from jax_sdprp.storage.held import FORMAT, UserState
 from jax_sdprp.vector import PyTree
 
@@ -29,7 +33,7 @@ def init(
     lower: PyTree = None,
     upper: PyTree = None,
     args: Any = (),
-    method: SDPRP | PaperSDPRP | None = None,
+    method: AnyMethod | None = None,
     tol: ArrayLike | None = None,
     max_steps: ArrayLike = 10_000,
     max_evals: ArrayLike = 20_000,
@@ -51,10 +55,9 @@ def init(
     2.0 True
     """
     packing, start = read_region(x0, lower, upper, tol, max_steps, max_evals)
-    problem = read_problem(
-        fun, args, method, has_aux, value_and_grad, packing, typed_like(start.x0, start)
-    )
-    check_room(problem.choice, start.x0, (start, problem))
+    x = typed_like(start.x0, start)
+    objective = read_objective(fun, args, has_aux, value_and_grad, packing, x)
+    problem = choose(method, objective, packing, x, by_default=tol is None)
     return UserState.new(_advance(problem, begin(problem, start), 0), packing)
 
 
@@ -63,7 +66,7 @@ def step(
     state: UserState,
     *,
     args: Any = (),
-    method: SDPRP | PaperSDPRP | None = None,
+    method: AnyMethod | None = None,
     has_aux: bool = False,
     value_and_grad: bool = False,
 ) -> UserState:
@@ -81,13 +84,12 @@ def step(
             f"state has format version {version}, but this release's is {FORMAT}. Open an older "
             "file with load_state."
         )
-    solver, pairs = state.solver, pairs_in(state.solver.method_state)
-    problem = read_problem(
-        fun, args, method, has_aux, value_and_grad, state.packing, solver.x, pairs
-    )
+    solver, packing = state.solver, state.packing
+    objective = read_objective(fun, args, has_aux, value_and_grad, packing, solver.x)
+    problem = choose_to_resume(method, objective, packing, solver)
     dtype, layout = problem.objective.dtype, _layout(solver.method_state)
     expected = cache.remember(
-        (step, problem.choice, dtype, _layout(solver.x)),
+        (step, jax.tree.structure(without_functions(problem.method)), dtype, _layout(solver.x)),
         lambda: _layout(jax.eval_shape(lambda x: problem.method.init(x, dtype), solver.x)),
     )
     if layout != expected:
@@ -97,16 +99,13 @@ def step(
 
 def begin(problem: Problem, start: Start) -> State:
     """The state before any evaluation."""
-    if cache.is_direct():
-        return direct.state_of(*direct.begin(problem, start))
-    return cache.call(core.begin, problem, start)
+    check_room(problem.method.pairs, start.x0, (start, problem))
+    return cache.call(core.begin, outline(problem), start, effort=0)
 
 
 def _advance(problem: Problem, state: State, iterations: int) -> State:
     """Take this many more iterations. With none, evaluate the start."""
-    if cache.is_direct():
-        return direct.resume(problem, state, int(state.nit) + iterations)
-    return cache.call(driver.resume, problem, state, state.nit + iterations)
+    return within(run(Resumed(problem), state, Until(state.nit + iterations)), state.constants)
 
 
 def _layout(tree: PyTree) -> Any:

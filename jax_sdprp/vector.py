@@ -115,6 +115,25 @@ def times(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision="highest")
 
 
+def small_product(left: Array, right: Array) -> Array:
+    """left · rightᵀ. A CPU goes row by row, since for two matrices it would call a library."""
+    row = functools.partial(times, right)
+    return jax.vmap(row)(left) if form.is_accelerated() else jax.lax.map(row, left)
+
+
+def map_units(function: Callable[[Array], Array], like: Array, at_once: int) -> Array:
+    """`function` of each unit vector with the type of `like`. `at_once` bounds the memory."""
+    positions = jnp.arange(like.size)
+
+    def at(position: Array) -> Array:
+        unit = (positions == position).astype(like.dtype).reshape(like.shape)
+        return function(unit + jnp.zeros_like(like))
+
+    if like.size <= at_once:
+        return jax.vmap(at)(positions)
+    return jax.lax.map(at, positions, batch_size=at_once)
+
+
 def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
     """One of two pytrees of the same structure."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)

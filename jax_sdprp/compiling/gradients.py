@@ -15,7 +15,7 @@ from jax import Array
 
 from jax_sdprp.compiling import cache, interpreter, keys
 from jax_sdprp.compiling.tracing import Code, Trace, Traced
-from jax_sdprp.vector import PyTree, Vector
+from jax_sdprp.vector import PyTree, Vector, map_units
 
 COLUMNS = 64  # derivatives are taken at once in forward mode, which bounds the memory
 
@@ -37,14 +37,10 @@ def forward(function: Any, x: Vector) -> Parts:
         def value(leaf: Array) -> Array:
             return function(Vector([*x.leaves[:index], leaf, *x.leaves[index + 1 :]]))[0]
 
-        def along(position: Array) -> Array:
-            unit = (positions == position).astype(at.dtype).reshape(at.shape)
-            return jax.jvp(value, (at,), (unit + jnp.zeros_like(at),))[1].astype(at.dtype)
+        def along(unit: Array) -> Array:
+            return jax.jvp(value, (at,), (unit,))[1].astype(at.dtype)
 
-        positions = jnp.arange(at.size)
-        if at.size <= COLUMNS:
-            return jax.vmap(along)(positions).reshape(at.shape)
-        return jax.lax.map(along, positions, batch_size=COLUMNS).reshape(at.shape)
+        return map_units(along, at, COLUMNS).reshape(at.shape)
 
     f, aux, _ = function(x)
     return f, aux, lambda: Vector(map(slopes, range(len(x.leaves)), x.leaves))

@@ -16,7 +16,7 @@ from jax import Array
 
 from jax_sdprp import form
 from jax_sdprp.compiling import cache, interpreter, older_jax
-from jax_sdprp.compiling.tracing import Traced
+from jax_sdprp.compiling.tracing import functions_in, is_function
 from jax_sdprp.vector import PyTree, Vector
 
 MAX_ARRAY = 32_768  # from so many elements, lockstep can use threads, and share them among lanes
@@ -26,7 +26,7 @@ _FACTORISATIONS = {
 }
 
 
-def call(function: Callable[..., PyTree], *operands: PyTree) -> PyTree:
+def fused(function: Callable[..., PyTree], *operands: PyTree) -> PyTree:
     """`function(*operands)`, inside a trace. It must close over no traced value."""
     general = cache.program(function, *operands)
     if not _on_one_cpu(operands):
@@ -39,7 +39,7 @@ def call(function: Callable[..., PyTree], *operands: PyTree) -> PyTree:
 
 
 def whole_program(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """Like `call`, for a function that will be a program, neither exported nor transformed."""
+    """Like `fused`, for a function that will be a program, neither exported nor transformed."""
 
     @functools.wraps(function)
     def program(*operands: PyTree) -> PyTree:
@@ -51,7 +51,7 @@ def whole_program(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
 
 def is_small(function: Callable[..., PyTree], *operands: PyTree) -> bool:
-    """Whether vmap would take the lanes of `call` one after another."""
+    """Whether vmap would take the lanes of `fused` one after another."""
     general = cache.program(function, *operands)
     return _on_one_cpu(operands) and _if_small(general, operands) is not None
 
@@ -63,7 +63,7 @@ def is_automatic(x: Vector) -> bool:
 
 def _if_small(function: Any, operands: PyTree) -> Callable[..., PyTree] | None:
     """The jitted function as it was traced, or None if it is not small."""
-    operands = jax.tree.map(older_jax.without_scatters, operands, is_leaf=_is_traced)
+    operands = jax.tree.map(older_jax.without_scatters, operands, is_leaf=is_function)
     traced = function.trace(*operands)
     closed, structure = traced.jaxpr, jax.tree.structure(traced.out_info)
 
@@ -72,13 +72,9 @@ def _if_small(function: Any, operands: PyTree) -> Callable[..., PyTree] | None:
             structure, jax.extend.core.jaxpr_as_fun(closed)(*jax.tree.leaves(operands))
         )
 
-    users = [a.code.jaxpr for a in jax.tree.leaves(operands, _is_traced) if _is_traced(a)]
-    small = _has_small_arrays(closed.jaxpr) and not any(map(_is_dear_to_call, users))
+    users = [user.code.jaxpr for user in functions_in(operands)]
+    small = _has_small_arrays(closed.jaxpr) and not any(map(_is_slow_to_call, users))
     return as_traced if small and not closed.effects and older_jax.can_hold(closed.jaxpr) else None
-
-
-def _is_traced(node: Any) -> bool:
-    return isinstance(node, Traced)
 
 
 def _has_small_arrays(jaxpr: Any) -> bool:
@@ -87,7 +83,7 @@ def _has_small_arrays(jaxpr: Any) -> bool:
     return all(isinstance(size, int) and size < MAX_ARRAY for size in sizes)
 
 
-def _is_dear_to_call(jaxpr: Any) -> bool:
+def _is_slow_to_call(jaxpr: Any) -> bool:
     """Whether it calls the host, or a library in a loop. Lockstep does that once for all lanes."""
     loops = (e for e in interpreter.equations(jaxpr) if e.primitive.name in ("scan", "while"))
     bodies = (body for loop in loops for body in jax.extend.core.jaxprs_in_params(loop.params))

@@ -21,7 +21,7 @@ from jax_sdprp.vector import PyTree
 IS_NEEDED = jax.__version_info__ < (0, 12)
 
 # From this many elements, or for a product of two matrices, XLA calls a library or starts threads,
-# which a single kernel cannot do. So `ring.LARGE_LEAF` must be no less than the first, and
+# which a single kernel cannot do. So `ring.UNROLLED_LEAF` must be no less than the first, and
 # `kernel.MAX_ARRAY`, by which memory="auto" sizes the ring, no more than the second.
 MAX_ELEMENTS = 4096
 MAX_MATRIX = 32_768  # if it is only stored, sliced, or multiplied by a vector

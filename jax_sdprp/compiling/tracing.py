@@ -24,6 +24,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 from jax_sdprp.compiling import cache, interpreter, keys, pieces
 from jax_sdprp.compiling.buffers import own
+from jax_sdprp.sharding import is_on_mesh
 from jax_sdprp.vector import PyTree
 
 
@@ -66,6 +67,24 @@ class Traced:
 
     def __call__(self, x: PyTree) -> PyTree:
         return self.code(self.params, x, self.bind)
+
+
+def functions_in(tree: PyTree) -> list[Traced]:
+    return [node for node in jax.tree.leaves(tree, is_function) if is_function(node)]
+
+
+def without_functions(tree: PyTree) -> PyTree:
+    """With None for each. What needs no more is compiled once for all the problems of a shape."""
+    return jax.tree.map(lambda node: None if is_function(node) else node, tree, is_leaf=is_function)
+
+
+def outline(tree: PyTree) -> PyTree:
+    """For making a first state: without its functions, unless their params are on a mesh."""
+    return tree if is_on_mesh(tree) else without_functions(tree)
+
+
+def is_function(node: Any) -> bool:
+    return isinstance(node, Traced)
 
 
 class Trace:
@@ -121,7 +140,7 @@ class Trace:
         return Traced(params, cache.remember(keys.Key(self.key, cost, apart, *repeats), make))
 
 
-def call(function: Callable[..., PyTree], *operands: PyTree) -> PyTree:
+def call_afresh(function: Callable[..., PyTree], *operands: PyTree) -> PyTree:
     """Like `cache.call`, for a function that may hold the user's rules: it is traced every time."""
     trace = Trace(lambda _, operands: function(*operands), [], operands, floats=False)
     if trace.summary.has_rules and not cache.is_direct():  # it may yet be differentiated

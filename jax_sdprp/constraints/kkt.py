@@ -9,7 +9,7 @@ stays 0. With a small ρ, it gives curvature to a variable that f has none for.
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,19 +18,27 @@ from jax_sdprp.box import Box
 from jax_sdprp.compiling import gradients
 from jax_sdprp.compiling.tracing import Trace
 from jax_sdprp.constraints.reading import Rows
-from jax_sdprp.constraints.solving import Solution
 from jax_sdprp.derivatives import curvature, implicit, inverse
-from jax_sdprp.problem.inputs import Problem, Start
 from jax_sdprp.problem.objective import Objective
 from jax_sdprp.result import Result
 from jax_sdprp.vector import PyTree, Vector, reduce
 
 
-def differentiable(problem: Problem, start: Start, rows: Rows, solution: Solution) -> Result:
+class Stationary(NamedTuple):
+    """What the derivatives of a solution need, apart from the result."""
+
+    gradient: Vector  # of the Lagrangian
+    multipliers: Vector
+    penalties: Vector  # that match each row to the objective
+
+
+def differentiable(
+    objective: Objective, rows: Rows, box: Box, result: Result, extras: Stationary
+) -> Result:
     """The result, as a function of the params of f and of the rows, their limits, and the box."""
-    result, gradient, multipliers, penalties = solution
+    gradient, multipliers, penalties = extras
     x, infinity = result.x, multipliers.full(jnp.inf)
-    box = start.box.laid_out_like(x)
+    box = box.laid_out_like(x)
     stationary = dataclasses.replace(
         result,
         x=x.then(multipliers),
@@ -38,12 +46,9 @@ def differentiable(problem: Problem, start: Start, rows: Rows, solution: Solutio
         free=result.free.then(_active(rows, multipliers)),
         aux=(result.aux, result.grad, multipliers),
     )
-    lagrangian = _lagrangian(problem.objective, rows, x, multipliers, penalties)
-    found = implicit.differentiable(
-        Problem(lagrangian, None, problem.choice),
-        start._replace(box=Box(box.lower.then(-infinity), box.upper.then(infinity))),
-        stationary,
-    )
+    lagrangian = _lagrangian(objective, rows, x, multipliers, penalties)
+    box = Box(box.lower.then(-infinity), box.upper.then(infinity))
+    found = implicit.differentiable(lagrangian, None, box, stationary)
     (aux, g, multipliers), x = found.aux, Vector(found.x.leaves[: len(x.leaves)])
     multipliers = rows.packing.tree(multipliers)
     return dataclasses.replace(result, x=x, fun=found.fun, grad=g, aux=aux, multipliers=multipliers)
@@ -92,7 +97,7 @@ def inverse_hessian(
 ) -> Vector:
     """Z(ZᵀHZ)⁻¹Zᵀ, where Z spans the motions that keep the active bounds and rows as they are."""
     lagrangian = _lagrangian(objective, rows, x, multipliers, multipliers.full(0))
-    return curvature.call(
+    return curvature.differentiate_twice(
         _inverse, lagrangian, x, multipliers, free, _active(rows, multipliers), success
     )
 

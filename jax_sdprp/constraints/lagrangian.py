@@ -21,7 +21,6 @@ from jax import Array
 from jax_sdprp.box import Point
 from jax_sdprp.compiling import gradients
 from jax_sdprp.constraints.reading import Rows
-from jax_sdprp.methods.in_box import Use
 from jax_sdprp.problem.inputs import Problem
 from jax_sdprp.problem.objective import Objective
 from jax_sdprp.vector import PyTree, Vector, divide, reduce
@@ -43,10 +42,6 @@ class Augmented:
     rows: Rows
     multipliers: Vector
     penalties: Vector
-
-    @property
-    def eps(self) -> float:
-        return max(self.objective.eps, self.rows.weighted.eps)
 
     def residuals(self, c: Vector) -> tuple[Vector, Vector]:
         """r and μ. For a row within its limits they are -λ/ρ and 0, exactly."""
@@ -77,6 +72,5 @@ class Augmented:
         blank = Parts(jnp.zeros((), own.dtype), x, own.blank_aux(), self.multipliers)
         kinds, structure = jax.tree.flatten(jax.eval_shape(lambda: blank))
         aux = structure, tuple(kinds)
-        # The step near bounds would save a tenth of the evaluations here, in ten times the time.
-        objective = Objective(self, own.dtype, self.eps, aux, gradients.supplied, in_box=Use.NEVER)
+        objective = Objective(self, own.dtype, problem.rule.eps, aux, gradients.supplied)
         return dataclasses.replace(problem, objective=objective)

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -16,11 +17,11 @@ from jax_sdprp.compiling import gradients
 from jax_sdprp.compiling.tracing import Trace
 from jax_sdprp.problem.arrays import cast, is_number_list, is_traced, refuse_scipy_bounds, to_array
 from jax_sdprp.problem.inputs import read_objective
-from jax_sdprp.problem.objective import Objective, like
+from jax_sdprp.problem.objective import Objective, UntraceableError, explaining_tracers, like
 from jax_sdprp.problem.packing import Packing, plan
 from jax_sdprp.problem.settings import check_callable
 from jax_sdprp.problem.variables import read_box
-from jax_sdprp.sharding import full_like, is_split, on_one_device, vary_like
+from jax_sdprp.sharding import full_like, is_split, on_one_device, typed_like, vary_like
 from jax_sdprp.vector import PyTree, Vector
 
 
@@ -53,6 +54,10 @@ class Rows:
     weighted: Objective  # v·c(x), with c(x) as its aux. Its first params are v
     limits: Box
     packing: Packing  # between that `Vector` and a list with each constraint's value
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.packing.plan.shapes))
 
     def values(self, x: Vector) -> Vector:
         return self.weighted(x).aux
@@ -155,6 +160,26 @@ def _product(matrix: Any) -> Callable[[PyTree], Array]:
     return product
 
 
+def read_functions(
+    read: Callable[[Vector], Objective],
+    constraints: list[Constraint],
+    multipliers: Any,
+    packing: Packing,
+    x: Vector,
+) -> tuple[Objective, Rows | None, Vector]:
+    """The objective that `read` traces; the rows, if there are any; and x as both were traced."""
+    if not constraints:
+        if multipliers is not None:
+            raise ValueError("multipliers were given, but no constraints.")
+        return read(x), None, x
+    # On a mesh, x must be placed as all that the constraints read is.
+    values = trace_values(constraints, packing, x)
+    limits = [(constraint.lower, constraint.upper) for constraint in constraints], multipliers
+    x = typed_like(x, values.params, [a for a in jax.tree.leaves(limits) if is_traced(a)])
+    objective = read(x)
+    return objective, read_rows(constraints, values.shapes, packing, typed_like(x, objective)), x
+
+
 def trace_values(constraints: list[Constraint], packing: Packing, x: Vector) -> Trace:
     """Their values at a point like x. The trace shows their shapes, and what they close over."""
     return Trace(lambda _, x: _values(constraints, packing.model(x)), [], x, floats=False)
@@ -187,12 +212,10 @@ def _is_row_of_scalars(node: Any) -> bool:
 @contextlib.contextmanager
 def _naming(name: str) -> Iterator[None]:
     try:
-        yield
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise TypeError(
-            f"JAX cannot trace {name}: it passes a traced value to NumPy, math or float(), or "
-            "branches on one. Write it with jax.numpy (and jnp.where for branches)."
-        ) from error
+        with explaining_tracers(name):
+            yield
+    except UntraceableError:
+        raise
     except (TypeError, ValueError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
         raise kind(f"In {name}: {error}") from error

@@ -12,19 +12,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_sdprp import methods
 from jax_sdprp.box import Point
-from jax_sdprp.compiling.kernel import MAX_ARRAY
-from jax_sdprp.constraints import feasibility, scaling
+from jax_sdprp.constraints import feasibility
 from jax_sdprp.constraints.lagrangian import Augmented
 from jax_sdprp.constraints.reading import Rows
-from jax_sdprp.constraints.scaling import Scales
-from jax_sdprp.loop import control, core, driver
-from jax_sdprp.methods.projected import AUTO_PAIRS, LARGE
+from jax_sdprp.constraints.scales import FAR, Scales, distance, take_scales
+from jax_sdprp.loop import control, core
 from jax_sdprp.problem.inputs import Problem, Start
 from jax_sdprp.result import Status
 from jax_sdprp.sharding import vary_like
-from jax_sdprp.state import State
+from jax_sdprp.state import State, bare, within
+from jax_sdprp.stopping import ending
+from jax_sdprp.stopping.base import Carry
 from jax_sdprp.vector import Vector, every, reduce, select
 
 # Chosen on Hock and Schittkowski's problems: see docs/benchmarks.md.
@@ -39,7 +38,6 @@ MOST_PENALTY = 0.01  # times 1 / eps. Beyond it, the rounding of the rows drowns
 LEAST_MISSES = 3  # rounds in a row, before the problem may be called infeasible
 RETRY_PENALTY = 100.0  # a weak one may have led x to where the violation is stationary by chance
 MAX_ROUNDS = 100
-MOST_PAIRS = 60  # about the most whose products one CPU kernel can hold
 
 
 class Round(NamedTuple):
@@ -54,19 +52,15 @@ class Round(NamedTuple):
     first_nit: Array  # the count of iterations when this round began
     test_nit: Array  # the iteration after which its end is next tested
     test_f: Array  # the augmented Lagrangian at the last such test
-    ended: Array  # whether the whole solve has
+    status: Array  # of the whole solve. That of the `State` is the round's own
+
+    @property
+    def done(self) -> Array:
+        return self.status != Status.RUNNING.value
 
     def augmented(self, problem: Problem, rows: Rows) -> Augmented:
         penalties = self.scales.penalties(self.penalty)
         return Augmented(problem.objective, rows, self.multipliers, penalties)
-
-
-def pairs_for(size: int, rows: int) -> int | None:
-    """What memory="auto" means, if not the usual. Each row may add a stiff direction to learn."""
-    if not 0 < size < LARGE:
-        return None
-    most = min(2 * size, MOST_PAIRS, (MAX_ARRAY - 1) // size)
-    return max(methods.pairs_for("auto", size, 0), min(AUTO_PAIRS + rows, most))
 
 
 def begin(problem: Problem, start: Start, rows: Rows, multipliers: Vector) -> tuple[State, Round]:
@@ -90,18 +84,16 @@ def begin(problem: Problem, start: Start, rows: Rows, multipliers: Vector) -> tu
         first_nit=count,
         test_nit=count,
         test_f=zero,
-        ended=state.done,
+        status=state.status,
     )
     return state, vary_like(first, state.x)
 
 
-def advance(
-    problem: Problem, rows: Rows, state: State, now: Round, until_nit: Any
-) -> tuple[State, Round]:
-    """Iterate until the next test, or until `until_nit`. If the round is over, end it."""
-    augmented = now.augmented(problem, rows)
-    inner, until_nit = augmented.in_place_of(problem, state.x), jnp.minimum(now.test_nit, until_nit)
-    state = driver.run(inner, state, until_nit, driver.NEVER).within(state.constants)
+def at_pause(
+    problem: Problem, rows: Rows, carry: Carry, now: Round, checking: Array
+) -> tuple[Carry, Round]:
+    """When the bounded solver pauses: test the round if that is due, and end it if it is over."""
+    state, rule, augmented = carry.state, problem.rule, now.augmented(problem, rows)
 
     # An error in x that is worth `gain` changes Σρr² by no more than that. So when the gain is
     # small beside it, r is known well enough. Once the rows are met, the solver's own stop decides.
@@ -113,19 +105,21 @@ def advance(
     gain = lately * jnp.maximum(state.nit.astype(dtype) / LONG, 1)
     would_miss = (residual > FALL * now.residual) & (now.number > 1)
     solved = gain <= jnp.where(would_miss, BEFORE_MISS * squares, INEXACT * squares)
-    solved &= ~feasibility.is_met(rows, state, now.scales, r, estimates, augmented.eps)
+    solved &= ~feasibility.is_met(rule, rows, state, now.scales, r, estimates)
     # It also decides if the problem may be infeasible, since only an accurate x can show that.
-    solved &= ~(would_miss & ((now.misses >= LEAST_MISSES) | _is_last_penalty(now, augmented.eps)))
+    solved &= ~(would_miss & ((now.misses >= LEAST_MISSES) | _is_last_penalty(now, rule.eps)))
 
-    tested = state.nit >= now.test_nit
+    tested = (state.nit >= now.test_nit) & ~state.restarting & ~checking
     over = state.done | (tested & (solved | _has_run_away(now, residual) | (now.number == 0)))
+    failed = state.ended_as(Status.NOT_FINITE)  # which no other multipliers would mend
     now = now._replace(
         test_nit=jnp.where(tested, state.nit + 1 + steps // TESTS, now.test_nit),
         test_f=jnp.where(tested, state.f, now.test_f),
-        ended=state.ended_as(Status.NOT_FINITE, Status.INVALID_BOUNDS),
+        status=ending.final(now.status, jnp.where(failed, state.status, ending.NONE)),
     )
     end_round = functools.partial(_end_round, problem, rows)
-    return control.run_if(over & ~now.ended, end_round, state, now)
+    state, proposal, now = control.run_if(over & ~now.done, end_round, state, carry.proposal, now)
+    return Carry(state, proposal, carry.probe), now
 
 
 def _is_last_penalty(now: Round, eps: float) -> Array:
@@ -136,29 +130,31 @@ def _has_run_away(now: Round, residual: Array) -> Array:
     return residual > RUNAWAY * jnp.maximum(now.residual, 1)
 
 
-def _end_round(problem: Problem, rows: Rows, state: State, now: Round) -> tuple[State, Round]:
+def _end_round(
+    problem: Problem, rows: Rows, state: State, proposal: Array, now: Round
+) -> tuple[State, Array, Round]:
     augmented, dtype, first = now.augmented(problem, rows), state.f.dtype, now.number == 0
-    (r, estimates), eps = augmented.residuals(state.aux.c), augmented.eps
+    (r, estimates), rule = augmented.residuals(state.aux.c), problem.rule
 
     # 1. If x has left the place where the scales were taken, take them again.
-    far = first | (scaling.distance(state, now.scales) > scaling.FAR)
+    far = first | (distance(state, now.scales) > FAR)
     _, scales = control.run_if(far, functools.partial(_rescale, rows), state, now.scales)
     as_before, residual = reduce(dtype, peaks=[now.scales.scaled(r), scales.scaled(r)])
 
     # 2. Judge the round.
-    met = feasibility.is_met(rows, state, scales, r, estimates, eps)
+    met = feasibility.is_met(rule, rows, state, scales, r, estimates)
     ran_away = ~first & ~met & (state.ended_as(Status.UNBOUNDED) | _has_run_away(now, as_before))
     missed = ran_away | (~first & ~met & (as_before > FALL * now.residual))
     misses = jnp.where(missed, now.misses + 1, 0)
 
     # 3. Decide whether the solve ends. If the rows are met, the bounded solver's ending stands.
     infeasible = ~ran_away & (misses >= LEAST_MISSES)
-    infeasible &= feasibility.is_infeasible(rows, state, scales, r, estimates, eps)
-    spent = (missed & _is_last_penalty(now, eps)) | (now.number >= MAX_ROUNDS)
+    infeasible &= feasibility.is_infeasible(rule, rows, state, scales, r, estimates)
+    spent = (missed & _is_last_penalty(now, rule.eps)) | (now.number >= MAX_ROUNDS)
     stands = (met & state.done & ~first) | state.ended_as(Status.MAX_STEPS, Status.MAX_EVALS)
     stands |= spent & state.ended_as(Status.UNBOUNDED)
-    status = jnp.where(infeasible, Status.INFEASIBLE.value, Status.STALLED.value)
-    last = state.replace(status=jnp.where(stands, state.status, status))
+    failure = jnp.where(infeasible, Status.INFEASIBLE.value, Status.STALLED.value)
+    last = now._replace(status=ending.final(now.status, jnp.where(stands, state.status, failure)))
     ended = stands | (infeasible & now.retried) | (spent & ~infeasible)
 
     # 4. If not, update the multipliers; or go back, if x ran away. After a miss, raise the penalty.
@@ -188,18 +184,18 @@ def _end_round(problem: Problem, rows: Rows, state: State, now: Round) -> tuple[
     augmented = following.augmented(problem, rows)
     point = augmented.at(x, parts)
     going = _restart(augmented.in_place_of(problem, x), state, point, first | back)
-    following = select(ended, now._replace(ended=ended), following._replace(test_f=point.f))
-    return select(ended, last.bare(), going.bare()).within(state.constants), following
+    going_on: Any = *going, following._replace(test_f=point.f)
+    return within(select(ended, bare((state, proposal, last)), bare(going_on)), state.constants)
 
 
 def _rescale(rows: Rows, state: State, old: Scales) -> tuple[State, Scales]:
-    return state, scaling.take(rows, state, old)
+    return state, take_scales(rows, state, old)
 
 
-def _restart(inner: Problem, old: State, point: Point, forget: Array) -> State:
+def _restart(inner: Problem, old: State, point: Point, forget: Array) -> tuple[State, Array]:
     """The next round's first state, from a point that is known, and so with no evaluation."""
-    limits = old.limits._replace(tol=None if old.has_checks else old.limits.tol)  # type: ignore[arg-type]
-    new = core.begin(inner, Start(point.x, old.box, limits)).at(point).within(old.constants)
+    method, rule = inner.method, inner.rule
+    new = core.begin(inner, Start(point.x, *old.constants)).at(point)
     shift = point.f - old.f
     new = new.replace(
         nit=old.nit,
@@ -207,9 +203,10 @@ def _restart(inner: Problem, old: State, point: Point, forget: Array) -> State:
         njev=old.njev,
         span=new.span.where(forget, old.span),
         progress=new.progress._replace(horizon=old.progress.horizon),
-        method_state=select(forget, new.method_state, methods.shifted(old.method_state, shift)),
+        method_state=select(forget, new.method_state, method.shifted(old.method_state, shift)),
+        constants=old.constants,
     )
-    if new.stop and old.stop:
+    if rule.must_settle:
         first_f = jnp.where(forget, point.f, old.stop.first_f + shift)
         new = new.replace(stop=new.stop._replace(moved=old.stop.moved, first_f=first_f))
-    return core.take_pass(inner, new, point, forget)
+    return core.take_pass(method, rule, new, point, forget)

@@ -1,69 +1,92 @@
-"""A constrained solve from its first state to its `Result`, as a task for `loop/watching.py`."""
+"""A constrained solve by the method of multipliers, as a `Task`."""
 
 import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
-from jax_sdprp.compiling import kernel
-from jax_sdprp.constraints import feasibility, rounds
+from jax_sdprp.constraints import feasibility, kkt, rounds
 from jax_sdprp.constraints.reading import Rows
 from jax_sdprp.constraints.rounds import Round
-from jax_sdprp.loop import watching
-from jax_sdprp.loop.observe import Observers
+from jax_sdprp.loop import control
+from jax_sdprp.loop.bounded import Bounded
+from jax_sdprp.loop.task import Position, Task, Until
 from jax_sdprp.problem.inputs import Problem, Start
-from jax_sdprp.result import History, Result, Status
-from jax_sdprp.state import State
+from jax_sdprp.result import SUCCESSES, Result, is_among
 from jax_sdprp.stopping import outcome
+from jax_sdprp.stopping.base import Carry
+from jax_sdprp.stopping.findings import Findings
 from jax_sdprp.vector import Vector, max_norm
 
 
-class Solution(NamedTuple):
-    """The result, and what its derivatives need beside it."""
-
-    result: Result
-    gradient: Vector  # of the Lagrangian
-    multipliers: Vector
-    penalties: Vector  # that match each row to the objective
+class _State(NamedTuple):
+    inner: Carry  # of the bounded solve of this round
+    now: Round
 
 
-class Constrained(NamedTuple):
-    problem: Problem
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Constrained(Task):
+    problem: Problem  # with the user's own objective
     rows: Rows
     first_multipliers: Vector
 
-    def begin(self, start: Start) -> tuple[State, Round]:
-        return rounds.begin(self.problem, start, self.rows, self.first_multipliers)
+    @property
+    def _bounded(self) -> Bounded:
+        """For all that a round does without evaluating its objective."""
+        return Bounded(self.problem)
 
-    def advance(self, state: State, now: Round, until_nit: Any) -> tuple[State, Round]:
-        return rounds.advance(self.problem, self.rows, state, now, until_nit)
+    def begin(self, start: Start) -> _State:
+        state, first = rounds.begin(self.problem, start, self.rows, self.first_multipliers)
+        return _State(self._bounded.carry(state), first)
 
-    def as_seen(self, state: State, now: Round) -> State:
-        """With the objective's own value, and the status of the whole solve."""
-        f = jnp.where(state.nfev > 0, state.aux.f, state.f)  # which is NaN until then
-        return state.replace(f=f, status=jnp.where(now.ended, state.status, Status.RUNNING.value))
+    def advance(self, state: _State, until: Until) -> tuple[_State, Array]:
+        def to_next_test(old: _State, _: Array) -> tuple[tuple[_State, Array], Array]:
+            augmented = old.now.augmented(self.problem, self.rows)
+            task = Bounded(augmented.in_place_of(self.problem, old.inner.state.x))
+            inner, due = task.advance(old.inner, until.sooner(nit=old.now.test_nit))
+            new = _State(*rounds.at_pause(self.problem, self.rows, inner, old.now, due))
+            return (new, due), ~due & until.allows(self.position(new))
 
-    def result(self, state: State, now: Round) -> Result:
-        return self.output(state, now, None).result
+        return control.repeat(to_next_test, state, jnp.array(False))
 
-    def output(self, state: State, now: Round, history: History | None) -> Solution:
-        rows, parts, dtype = self.rows, state.aux, state.f.dtype
+    def position(self, state: _State) -> Position:
+        return self._bounded.position(state.inner)._replace(done=state.now.done)
+
+    def free_set(self, state: _State) -> Vector:
+        return self._bounded.free_set(state.inner)
+
+    def output(self, whole: _State) -> tuple[Result, kkt.Stationary]:
+        state, now, rows = whole.inner.state, whole.now, self.rows
+        parts, evaluated = state.aux, state.nfev > 0  # until then, f and the gradient are NaN
         _, multipliers = now.augmented(self.problem, rows).residuals(parts.c)
-        excesses = rows.packing.tree(feasibility.violations(rows, parts.c))
-        worst = jnp.stack([max_norm(Vector(jax.tree.leaves(each)), dtype) for each in excesses])
+        excesses: Any = rows.packing.tree(feasibility.violations(rows, parts.c))
+        worst = jnp.stack([max_norm(Vector(jax.tree.leaves(e)), state.f.dtype) for e in excesses])
         result = dataclasses.replace(
-            outcome.result(self.as_seen(state, now)),
-            grad=parts.g.where(state.nfev > 0, state.gradient),
+            outcome.result(state),
+            fun=jnp.where(evaluated, parts.f, state.f),
+            grad=parts.g.where(evaluated, state.gradient),
             aux=parts.aux,
-            history=history,
+            success=is_among(now.status, *SUCCESSES),
+            status=now.status,
             multipliers=rows.packing.tree(multipliers),
-            violation=jnp.where(state.nfev > 0, jnp.max(worst), state.f),
+            violation=jnp.where(evaluated, jnp.max(worst), state.f),
             _worst=jnp.argmax(worst).astype(jnp.int32),
         )
-        return Solution(result, state.gradient, multipliers, now.scales.penalties(1))
+        return result, kkt.Stationary(state.gradient, multipliers, now.scales.penalties(1))
 
+    def differentiable(self, start: Start, result: Result, extras: kkt.Stationary) -> Result:
+        return kkt.differentiable(self.problem.objective, self.rows, start.box, result, extras)
 
-def solve(task: Constrained, start: Start, observers: Observers) -> Solution:
-    """Inside a trace."""
-    return kernel.call(watching.solve, *jax.lax.stop_gradient((task, start, observers)))
+    @property
+    def has_checks(self) -> bool:
+        return self._bounded.has_checks
+
+    def blank_findings(self, state: _State) -> Findings:
+        return self._bounded.blank_findings(state.inner)
+
+    def check(self, state: _State, findings: Findings) -> tuple[_State, Findings]:
+        inner, findings = self._bounded.check(state.inner, findings)
+        return _State(inner, state.now), findings

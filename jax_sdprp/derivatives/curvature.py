@@ -26,12 +26,14 @@ _OPAQUE = (*keys.WITH_RULES, "pure_callback", "io_callback", "ffi_call")
 _modes: weakref.WeakKeyDictionary[Any, str | None] = weakref.WeakKeyDictionary()  # by code
 
 
-def call(function: Callable[..., PyTree], objective: Objective, *operands: PyTree) -> PyTree:
+def differentiate_twice(
+    function: Callable[..., PyTree], objective: Objective, *operands: PyTree
+) -> PyTree:
     """`cache.call`, for a function that takes second derivatives of the objective at once."""
     operands = jax.tree.map(own, operands)
     if objective.source is None:
         return cache.call(function, objective, *operands)
-    return tracing.call(lambda: function(objective.live(afresh=True), *operands))
+    return tracing.call_afresh(lambda: function(objective.live(afresh=True), *operands))
 
 
 def mode(objective: Objective, x: Vector) -> str | None:

@@ -22,7 +22,6 @@ from jax_sdprp.compiling import cache, tracing
 from jax_sdprp.compiling.tracing import Traced
 from jax_sdprp.derivatives import curvature
 from jax_sdprp.derivatives.linear import nan_unless, solve_symmetric
-from jax_sdprp.problem.inputs import Problem, Start
 from jax_sdprp.problem.objective import Objective
 from jax_sdprp.result import Result
 from jax_sdprp.sharding import full_like
@@ -36,24 +35,24 @@ class _Solved(NamedTuple):
     precondition: Traced | None
 
 
-def differentiable(problem: Problem, start: Start, result: Result) -> Result:
+def differentiable(
+    objective: Objective, precondition: Traced | None, box: Box, result: Result
+) -> Result:
     """`result`, with x, fun, grad and aux as functions of the objective's params and the box.
 
     Call it outside any compiled program, which would have dropped the objective's custom rules.
     """
-    if problem.objective.source is None:
-        return cache.call(_differentiable, problem, start, result)
-    live = dataclasses.replace(problem, objective=problem.objective.live())
-    return _differentiable(live, start, result)
+    if objective.source is None:
+        return cache.call(_differentiable, objective, precondition, box, result)
+    return _differentiable(objective.live(), precondition, box, result)
 
 
-def _differentiable(problem: Problem, start: Start, result: Result) -> Result:
+def _differentiable(
+    objective: Objective, precondition: Traced | None, box: Box, result: Result
+) -> Result:
     point = Point(result.x, result.fun, result.grad, result.aux)
-    solved = jax.lax.stop_gradient(
-        _Solved(point, result.free, result.success, problem.precondition)
-    )
-    box = start.box.laid_out_like(result.x)
-    x, f, g, aux = _with_rule(_solution, problem.objective, box, solved)
+    solved = jax.lax.stop_gradient(_Solved(point, result.free, result.success, precondition))
+    x, f, g, aux = _with_rule(_solution, objective, box.laid_out_like(result.x), solved)
     return dataclasses.replace(result, x=x, fun=f, grad=g, aux=aux)
 
 
@@ -201,7 +200,7 @@ def _linearise(motion: _Motion, solved: _Solved) -> Point:
     )
     precondition = solved.precondition and curvature.reduced(solved.precondition, free)
     # With custom rules, all this runs outside the cache. But the solve is compiled only once.
-    dx_free = tracing.call(
+    dx_free = tracing.call_afresh(
         lambda b: solve_symmetric(
             hessian, product, b, precondition, objective.dtype, objective.eps
         ),

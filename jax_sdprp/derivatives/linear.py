@@ -16,7 +16,7 @@ from jax.flatten_util import ravel_pytree
 from jax_sdprp.derivatives import matrix_free
 from jax_sdprp.derivatives.matrix_free import NULL_ULPS, Inverse, Operator
 from jax_sdprp.sharding import is_split, vary_like
-from jax_sdprp.vector import Vector, divide, every, max_norm
+from jax_sdprp.vector import Vector, divide, every, map_units, max_norm
 
 MAX_DIRECT_SIZE = 200  # up to this many variables, the matrix is formed and factorised
 COLUMNS = 256  # of a larger matrix are formed at once, which bounds the memory
@@ -108,16 +108,7 @@ def dense(matvec: Operator, like: Vector) -> tuple[Array, Array]:
     Then the variables' units play no part in what counts as singular.
     """
     flat, unravel = ravel_pytree(like)
-    positions = jnp.arange(flat.size)
-
-    def column(position: Array) -> Array:
-        unit = (positions == position).astype(flat.dtype) + jnp.zeros_like(flat)
-        return ravel_pytree(matvec(unravel(unit)))[0]
-
-    few = flat.size <= COLUMNS
-    matrix = (
-        jax.vmap(column)(positions) if few else jax.lax.map(column, positions, batch_size=COLUMNS)
-    )
+    matrix = map_units(lambda unit: ravel_pytree(matvec(unravel(unit)))[0], flat, COLUMNS)
     sizes = jnp.abs(jax.lax.stop_gradient(matrix))
     scale = divide(1, jnp.sqrt(jnp.diagonal(sizes)))
     for _ in range(2):  # a row with a zero there, as a constraint's has, gets a largest entry of 1

@@ -2,10 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-_MULTIPLIER = np.uint32(2654435761)  # Knuth's multiplicative hash
+from jax_sdprp.pseudorandom import scramble
 
 
 def checksum(arrays: list[Array]) -> Array:
@@ -18,8 +17,7 @@ def checksum(arrays: list[Array]) -> Array:
 
 
 def _mix(bits: Array) -> Array:
-    bits = (bits ^ (bits >> 16)) * _MULTIPLIER
-    return (bits ^ (bits >> 16)) * _MULTIPLIER
+    return scramble(scramble(bits, 16), 16)
 
 
 def _bits(array: Array) -> Array:

@@ -12,17 +12,19 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jax_sdprp.box import Box
+from jax_sdprp.choosing import AnyMethod, choose, choose_to_resume
 from jax_sdprp.compiling import buffers, cache
 from jax_sdprp.interop.checksum import checksum
-from jax_sdprp.loop import core, driver
-from jax_sdprp.methods import SDPRP, PaperSDPRP, pairs_in
+from jax_sdprp.loop import core, run
+from jax_sdprp.loop.bounded import Resumed
+from jax_sdprp.loop.task import Until
 from jax_sdprp.problem.arrays import cast
-from jax_sdprp.problem.inputs import Problem, Start, read_problem, with_method
+from jax_sdprp.problem.inputs import Problem, Start, read_objective
 from jax_sdprp.problem.objective import Objective
 from jax_sdprp.problem.settings import check_callable, parameters, read_limits
 from jax_sdprp.problem.variables import read_box, read_start
 from jax_sdprp.sharding import typed_like, vary_like
-from jax_sdprp.state import State
+from jax_sdprp.state import State, bare, within
 from jax_sdprp.stepping import begin
 from jax_sdprp.storage.held import UserState
 from jax_sdprp.vector import PyTree, Vector, every, max_norm, select
@@ -52,7 +54,7 @@ def optax_sdprp(
     *,
     lower: PyTree = None,
     upper: PyTree = None,
-    method: SDPRP | PaperSDPRP | None = None,
+    method: AnyMethod | None = None,
     tol: ArrayLike | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """A replacement for `optax.lbfgs()` that keeps the parameters in a box.
@@ -89,7 +91,7 @@ def optax_sdprp(
     def init(params: PyTree) -> OptaxState:
         packing, x = read(params)
         objective = Objective.absent(*packing.plan.dtypes)
-        solver = begin(with_method(objective, method, packing, x), region(packing, x))
+        solver = begin(choose(method, objective, packing, x, tol is None), region(packing, x))
         # An infinite value tells `value_and_grad_from_state` that there is none yet.
         value, peaks = jnp.full((), jnp.inf, objective.dtype), jnp.zeros(2, objective.dtype)
         grad, landing = packing.tree(solver.gradient), jax.tree.map(jnp.asarray, packing.tree(x))
@@ -127,10 +129,9 @@ def optax_sdprp(
 
         own, x = read(params)
         start = region(packing, packing.pack(own.split(x)) if own.plan != packing.plan else x)
-        args, pairs = (value_fn, _accepted(value_fn, extra_args)), pairs_in(solver.method_state)
-        problem = read_problem(
-            _call, args, method, False, False, packing, typed_like(start.x0, start), pairs
-        )
+        args, x = (value_fn, _accepted(value_fn, extra_args)), typed_like(start.x0, start)
+        objective = read_objective(_call, args, False, False, packing, x)
+        problem = choose_to_resume(method, objective, packing, solver)
         given = None if value is None or grad is None else (value, pack(grad))
         last = _Last(solver, pack(state.landing), state.data, state.peaks)
         change, new = cache.call(_update, problem, start, last, given)
@@ -203,10 +204,11 @@ def _update(problem: Problem, start: Start, last: _Last, given: Any) -> tuple[Ve
         turns, usable, _ = carry
         testing = turns > 1
         fresh = core.begin(problem, start._replace(x0=old.x.where(testing, params)))
-        state = select(usable & ~testing, old.bare(), fresh.bare())
+        state = select(usable & ~testing, bare(old), bare(fresh))
         limits = fresh.limits._replace(max_evals=jnp.where(testing, 1, fresh.limits.max_evals))
-        state = state.within(fresh.constants._replace(limits=limits))
-        state = driver.resume(problem, state, until_nit=state.nit + 1)
+        constants = fresh.constants._replace(limits=limits)
+        state = run.in_trace(Resumed(problem), within(state, constants), Until(state.nit + 1))
+        state = within(state, constants)
         return turns - 1, is_remembered(state.f, state.gradient), state
 
     first = 1 + doubtful.astype(jnp.int32), usable, old

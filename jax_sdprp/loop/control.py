@@ -1,11 +1,11 @@
-"""Branches and loops on a state, in the form for a CPU and in that for an accelerator.
+"""Branches and loops inside a trace, in the form for a CPU and in that for an accelerator.
 
-Nothing here changes which steps are taken. Each function carries the state without its constants,
+Nothing here changes which steps are taken. Each function carries a state without its constants,
 and keeps the types that a mesh gives it.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +16,12 @@ from jax_sdprp.box import Point
 from jax_sdprp.compiling import kernel
 from jax_sdprp.compiling.bundle import Bundle
 from jax_sdprp.sharding import vary_like
-from jax_sdprp.state import State
+from jax_sdprp.state import State, bare, constants_of, within
 from jax_sdprp.vector import PyTree, Vector, select
 
-Carry = tuple[Any, ...]  # a state, and whatever goes with it
+T = TypeVar("T")
 Update = Callable[[State], State]
+Pass = Callable[[State, Point], tuple[State, Array]]  # to a state, and a proposal
 
 
 def accept_or_reject(
@@ -39,79 +40,93 @@ def accept_or_reject(
         accept, (yes.direction, yes.free, yes.aux), (no.direction, no.free, no.aux)
     )
     # x and g can be overwritten in place only after all that reads them. If not, XLA copies them.
-    moved = state.stop and state.stop.moved
-    late, direction, moved = jax.lax.optimization_barrier((accept, direction, moved))
+    late, direction, stop = jax.lax.optimization_barrier((accept, direction, state.stop))
     x, g = select(late, (yes.x, yes.gradient), (no.x, no.gradient))
-    stop = state.stop and state.stop._replace(moved=moved)
     return state.replace(x=x, gradient=g, aux=aux, direction=direction, free=free, stop=stop)
 
 
 def pass_unless(
-    skip: Array | None, take_pass: Callable[[State, Point], State], state: State, new: Point
-) -> State:
-    """`take_pass(state, new)`, or the state as it is. With None it is never skipped."""
+    probing: Any, take_pass: Pass, state: State, proposal: Array, new: Point
+) -> tuple[State, Array]:
+    """`take_pass(state, new)`; or, if `new` is a probe, the state and the proposal as they are.
+
+    `probing` is Python's False if the rule has no checks. The cases below all compute the same, and
+    differ in what XLA makes of them.
+    """
     if kernel.is_automatic(state.x):
-        # As a loop the pass is one kernel, even if the objective keeps the whole from being one.
-        # XLA would unroll a loop that it could see is always taken.
-        taken = state.nfev > 0 if skip is None else ~skip
-        return run_if(taken, lambda state: (take_pass(state, new),), state)[0]
-    if skip is None:
+        # XLA makes one kernel of a loop, even if the objective keeps the whole solve from being
+        # one. It would unroll a loop that it could see is always taken, hence the test of nfev.
+        taken = state.nfev > 0 if probing is False else ~probing
+        return run_if(taken, lambda old, _: take_pass(old, new), state, proposal)
+    if probing is False:
         return take_pass(state, new)
     if not form.is_accelerated():
-        return _branch(skip, lambda state: state, lambda state: take_pass(state, new), state)
-    # A restart at an infinite value is rejected, which changes only scalars. Those go back.
-    restart = state.replace(restarting=state.restarting | skip)
-    after = take_pass(restart, new._replace(f=jnp.where(skip, jnp.inf, new.f)))
-    return _select_scalars(~skip, after, state)
+        return _branch(
+            probing, lambda old: old, lambda old: take_pass(old[0], new), (state, proposal)
+        )
+    # An accelerator cannot afford a branch, or to select every vector. So a probe is passed off as
+    # a restart at an infinite value. Its rejection changes only scalars, and those are put back.
+    restart = state.replace(restarting=state.restarting | probing)
+    after = take_pass(restart, new._replace(f=jnp.where(probing, jnp.inf, new.f)))
+    return _select_scalars(~probing, after, (state, proposal))
 
 
-def _select_scalars(condition: Array, chosen: State, otherwise: State) -> State:
-    """One of the two states, but with the vectors of the first."""
+def _select_scalars(condition: Any, chosen: T, otherwise: T) -> T:
+    """One of the two, but with the vectors of the first."""
 
     def choose(a: Any, b: Any) -> Any:
         return a if isinstance(a, Vector) else jnp.where(condition, a, b)
 
-    both = chosen.bare(), otherwise.bare()
-    state = jax.tree.map(choose, *both, is_leaf=lambda node: isinstance(node, Vector))
-    return state.within(chosen.constants)
+    both = bare(chosen), bare(otherwise)
+    selected = jax.tree.map(choose, *both, is_leaf=lambda node: isinstance(node, Vector))
+    return within(selected, constants_of(chosen))
 
 
-def _branch(condition: Array, if_true: Update, if_false: Update, state: State) -> State:
-    def on_bare(update: Update) -> Update:
-        return lambda old: vary_like(update(old.within(state.constants)).bare(), old)
+def _branch(condition: Any, if_true: Callable[[T], T], if_false: Callable[[T], T], tree: T) -> T:
+    constants = constants_of(tree)
 
-    bare = jax.lax.cond(condition, on_bare(if_true), on_bare(if_false), state.bare())
-    return bare.within(state.constants)
+    def on_bare(update: Callable[[T], T]) -> Callable[[T], T]:
+        return lambda old: vary_like(bare(update(within(old, constants))), old)
+
+    chosen = jax.lax.cond(condition, on_bare(if_true), on_bare(if_false), bare(tree))
+    return within(chosen, constants)
 
 
-def while_loop(going: Callable[..., Array], body: Callable[..., Carry], *first: Any) -> Carry:
-    """`lax.while_loop` on a state and what follows it, which both functions take as arguments."""
+def while_loop(going: Callable[[T], Array], body: Callable[[T], T], first: T) -> T:
+    """`lax.while_loop`, on a pytree that holds a state."""
     # On an accelerator, each scalar that crosses the edge of a loop alone costs a kernel launch.
-    constants, bundled = first[0].constants, form.is_accelerated()
+    constants, bundled = constants_of(first), form.is_accelerated()
 
-    def pack(carry: Carry) -> PyTree:
-        carry = carry[0].bare(), *carry[1:]
-        return Bundle.of(carry, 1) if bundled else carry
+    def pack(tree: T) -> PyTree:
+        return Bundle.of(bare(tree), 1) if bundled else bare(tree)
 
-    def unpack(carry: PyTree) -> Carry:
-        carry = carry.open() if bundled else carry
-        return carry[0].within(constants), *carry[1:]
+    def unpack(carry: PyTree) -> T:
+        return within(carry.open() if bundled else carry, constants)
 
     last = jax.lax.while_loop(
-        lambda carry: going(*unpack(carry)),
-        lambda carry: vary_like(pack(body(*unpack(carry))), carry),
+        lambda carry: going(unpack(carry)),
+        lambda carry: vary_like(pack(body(unpack(carry))), carry),
         vary_like(pack(first)),
     )
     return unpack(last)
 
 
-def run_if(condition: Array, body: Callable[..., Carry], *first: Any) -> Carry:
-    """`body` if the condition holds. Unlike a branch, vmap skips it when it holds in no lane."""
+def repeat(body: Callable[..., tuple[Any, Array]], *first: Any, enter: Any = True) -> Any:
+    """Call `body` for as long as it asks. It returns its next arguments, and whether to go on."""
+    start = first, jnp.asarray(enter)
+    return while_loop(lambda carry: carry[1], lambda carry: body(*carry[0]), start)[0]
 
-    def once(*carry: Any) -> Carry:
-        return *body(*carry[:-1]), jnp.zeros_like(carry[-1])
 
-    return while_loop(lambda *carry: carry[-1], once, *first, condition)[:-1]
+def run_if(condition: Any, body: Callable[..., Any], *operands: Any) -> Any:
+    """`body(*operands)` if the condition holds, and otherwise the operands.
+
+    It is a loop that runs once. Unlike a branch, vmap skips that when it holds in no lane.
+    """
+    return repeat(lambda *old: (body(*old), jnp.array(False)), *operands, enter=condition)
+
+
+def zero_if_any_lane(flag: Array, count: Array) -> Array:
+    return jnp.where(in_any_lane(flag), 0, count)
 
 
 @jax.custom_batching.custom_vmap

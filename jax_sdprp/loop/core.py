@@ -8,7 +8,7 @@ A restart makes the method forget its past. Its trial, usually of step size 0, i
 a search, and is not an iteration. The first evaluation of a solve is a restart.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,26 +16,27 @@ from jax import Array
 from jax_sdprp.box import Point
 from jax_sdprp.loop import control
 from jax_sdprp.measure import measure
-from jax_sdprp.methods.base import Step
+from jax_sdprp.methods.base import Method, Step
 from jax_sdprp.problem.inputs import Problem, Start
 from jax_sdprp.result import Status
 from jax_sdprp.sharding import vary_like
-from jax_sdprp.state import Constants, PrecisionRecord, Progress, State, StopRecord
-from jax_sdprp.stopping import rule, saddle
+from jax_sdprp.state import Constants, Progress, State
+from jax_sdprp.stopping import ending
+from jax_sdprp.stopping.base import Rule
 from jax_sdprp.vector import reduce
 
 
 def begin(problem: Problem, start: Start) -> State:
-    """The state before any evaluation. A tolerance of None asks for the default stopping rule."""
+    """The state before any evaluation."""
     objective, method, (x0, box, limits) = problem.objective, problem.method, start
-    dtype, by_default = objective.dtype, limits.tol is None
+    dtype = objective.dtype
     x0 = vary_like(x0, objective, box, limits)
     box, finite = box.laid_out_like(x0), abs(x0) < jnp.inf
     inside = box.project(x0.where(finite))
     faults = [x0.full(1).where(~mask) for mask in (box.is_valid(), finite)]
     invalid, not_finite, size = reduce(dtype, peaks=[*faults, abs(inside)])
     x = inside.where(invalid == 0, x0)
-    zero, count, no = jnp.zeros((), dtype), jnp.zeros((), jnp.int32), jnp.array(False)
+    zero, count, unused = jnp.zeros((), dtype), jnp.zeros((), jnp.int32), cast(Any, None)
     zeros, none, infinity = x.full(0), x.full(False, bool), jnp.full((), jnp.inf, dtype)
     horizon = jnp.maximum(size, 1) / objective.eps**2
     state = State(
@@ -45,35 +46,35 @@ def begin(problem: Problem, start: Start) -> State:
         step_size=zero,
         free=none,
         method_state=method.init(x, dtype),
-        restarting=~no,
+        restarting=jnp.array(True),
         span=abs(x),
         status=jnp.int32(Status.RUNNING.value),
         nit=count,
         nfev=count,
         njev=count,
         progress=Progress(infinity, infinity, count, count, horizon),
-        audit=PrecisionRecord(no, no, none, count, no) if by_default else None,
-        stop=StopRecord(count, infinity, no, none, no)
-        if by_default and method.can_restart
-        else None,
+        audit=unused,
+        stop=unused,
         constants=Constants(box, limits._replace(tol=start.tolerance(dtype))),
     )
-    state = rule.at_start(state, invalid == 0, not_finite == 0)
+    reasons = (invalid != 0, Status.INVALID_BOUNDS), (not_finite != 0, Status.NOT_FINITE)
+    state = ending.confirm(problem.rule.with_records(state), ending.propose(state, *reasons))
     # A solve that has already ended is never evaluated, and says so with NaN: 0/0.
     unknown = zero / (~state.done).astype(dtype)
     state = state.replace(f=unknown, gradient=zeros + unknown, optimality=infinity + unknown)
     return vary_like(state, x0)
 
 
-def take_pass(problem: Problem, old: State, new: Point, forget: Any = True) -> State:
-    """The state after `new`, the evaluation at the trial point. `nfev` already counts it.
+def take_pass(
+    method: Method, rule: Rule, old: State, new: Point, forget: Any = True
+) -> tuple[State, Array]:
+    """The state after `new`, and the ending that the rule proposes, if any.
 
-    A restart keeps the method's memory if `forget` is false.
+    `new` is the evaluation at the trial point, which `nfev` already counts. A restart keeps the
+    method's memory if `forget` is false.
     """
-    method = problem.method
-
     # 1. Measure the step to the trial point, and the slopes at its ends.
-    measures = measure(old, new)
+    measures = measure(old, new, rule.has_checks, rule.must_settle)
     trial = measures.trial
 
     # 2. The line search judges it. Even a start that is not finite is taken, to be reported.
@@ -82,16 +83,25 @@ def take_pass(problem: Problem, old: State, new: Point, forget: Any = True) -> S
 
     # 3. If it is accepted, move there, and choose the next direction.
     def accepted(state: State, taken: Array) -> State:
-        previous, restart = state.point, state.restarting
-        state = saddle.note_moves(state, new, taken, problem.objective.eps)
+        previous, restart, at_probe = state.point, state.restarting, state.restarts_at_probe
+        state = rule.before_step(state, new, taken)
         state = state.at(new).replace(
             optimality=measures.optimality,
             span=state.span.at_least(abs(new.x).where(taken)),
             nit=state.nit + (~restart).astype(jnp.int32),
             restarting=jnp.zeros_like(restart),
         )
-        forgets = restart & taken & forget
-        step = Step(taken, previous, new, trial, state.sizes, forgets, measures.free, state.nit)
+        step = Step(
+            taken,
+            previous,
+            new,
+            trial,
+            size=state.sizes,
+            restart=restart & taken & forget,
+            at_probe=at_probe,
+            free=measures.free,
+            nit=state.nit,
+        )
         return state.along(method.next_direction(state.line, verdict, step, state.box))
 
     # 4. If not, choose the next step size. If the search has failed, restart at x.
@@ -107,5 +117,5 @@ def take_pass(problem: Problem, old: State, new: Point, forget: Any = True) -> S
 
     state = control.accept_or_reject(accept, accepted, rejected, old)
 
-    # 5. Decide whether the solve ends, or pauses for a check.
-    return rule.after_pass(problem, old, state, measures, accept)
+    # 5. The stopping rule may propose an ending, or ask for a check.
+    return rule.after_pass(old, state, measures, accept)

@@ -1,126 +1,120 @@
-"""A solve called from Python, outside any trace: the outer loop of `driver.py`, on the host.
+"""A task called from Python, outside any trace: its methods as programs, and Python's own loop.
 
-The inner loop is one program and the checks are another, which is compiled only when one is first
-due. Between programs the carry, a state without its constants and the probe, travels as a `Bundle`.
+Between programs the state travels as a `Bundle`, without its constants.
 """
 
+from collections.abc import Callable
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jax_sdprp.compiling import cache, kernel
 from jax_sdprp.compiling.bundle import Bundle
-from jax_sdprp.loop import chunks, core, driver
-from jax_sdprp.problem.inputs import Problem, Start
-from jax_sdprp.result import Result
-from jax_sdprp.sharding import typed_like
-from jax_sdprp.state import Constants, State
-from jax_sdprp.stopping import checks, outcome
-from jax_sdprp.stopping.probes import Probe
+from jax_sdprp.compiling.tracing import functions_in, outline, without_functions
+from jax_sdprp.loop import chunks
+from jax_sdprp.loop.task import Position, Task, Until
+from jax_sdprp.state import Constants, bare, constants_of, within
+from jax_sdprp.vector import PyTree, Vector
 
 # These solves are over too soon to repay full optimisation, which takes a third of the compile.
 # Tiny ones, which people follow step by step, still get it, and so round as they do under jit.
 QUICK_SIZES, QUICK_COST = range(17, 513), 32_768
 
 
-def solve(problem: Problem, start: Start) -> Result:
-    """The whole solve."""
-    carry, constants = begin(problem, start)
-    carry = _run(problem, carry, constants, start.x0.size, driver.NEVER)
-    return cache.call(_result, carry, constants, effort=0)
+class Programs:
+    """One solve of a task. It has the task's methods, each of which uses up the state it gets."""
+
+    def __init__(self, task: Task, start: Any) -> None:
+        self._task, self._bare_task, self._pace = task, without_functions(task), chunks.Pace()
+        self._programs: dict[Any, Any] = {}
+        size = jax.tree.leaves(start, lambda node: isinstance(node, Vector))[0].size
+        cost = max((function.code.cost for function in functions_in(task)), default=0)
+        self._effort = 1 if size in QUICK_SIZES and cost < QUICK_COST else None
+
+    def begin(self, start: Any) -> Bundle:
+        state, self.constants = cache.call(_begin, outline(self._task), start, effort=0)
+        return state
+
+    def advance(self, state: Bundle, until: Until) -> tuple[Bundle, bool]:
+        """For about a second at most."""
+        limits = np.array([*until, self._pace.budget], np.int32)
+        with self._pace.chunk():
+            state, figures = self._call(_advance, 1, state, self._task, self.constants, limits)
+            due, done, nit, nfev, unfinished = np.asarray(figures)  # this waits for the program
+        if not due:
+            self._pace.adapt(state)
+        self._position = Position(done > 0, nit, nfev, unfinished > 0)
+        return state, due > 0
+
+    def position(self, state: Bundle) -> Position:
+        return self._position
+
+    def blank_findings(self, state: Bundle) -> None:
+        return None  # they take as much room as the state, so they wait for the first check
+
+    def check(self, state: Bundle, findings: Bundle | None) -> tuple[Bundle, Bundle]:
+        fixed = self._bare_task, self.constants
+        if findings is None:
+            findings = cache.call(_blank_findings, state, *fixed, effort=0)
+        return self._call(_check, 2, state, findings, *fixed)
+
+    def output(self, state: Bundle) -> tuple[Any, None]:
+        return cache.call(_result, state, self._bare_task, self.constants, effort=0), None
+
+    def _call(self, function: Callable[..., PyTree], donate: int, *operands: PyTree) -> PyTree:
+        if function not in self._programs:  # looking it up costs as much as calling it
+            program = cache.program(function, *operands, effort=self._effort, donate=donate)
+            self._programs[function] = program
+        return self._programs[function](*operands)
 
 
-def begin(problem: Problem, start: Start) -> tuple[Bundle, Constants]:
-    if typed_like(start.x0, problem) is start.x0:  # else its params say where the state belongs
-        problem = problem.outline()
-    return cache.call(_begin, problem, start, effort=0)
+def repeat(body: Callable[..., tuple[Any, Any]], *operands: Any) -> Any:
+    again = True
+    while again:
+        operands, again = body(*operands)
+    return operands
 
 
-def resume(problem: Problem, state: State, nit: int) -> State:
-    """Go on until the solve ends, or has `nit` iterations."""
-    carry = cache.call(_pack, state.bare(), effort=0)
-    return state_of(_run(problem, carry, state.constants, state.x.size, nit), state.constants)
+def run_if(condition: bool, body: Callable[..., Any], *operands: Any) -> Any:
+    return body(*operands) if condition else operands
 
 
-def state_of(carry: Bundle, constants: Constants) -> State:
-    return cache.call(Bundle.open, carry, effort=0)[0].within(constants)
-
-
-def effort_for(problem: Problem, size: int) -> int | None:
-    """XLA's level of optimisation for a direct call, if it is not the highest."""
-    return 1 if size in QUICK_SIZES and problem.objective.cost < QUICK_COST else None
-
-
-def _run(problem: Problem, carry: Bundle, constants: Constants, size: int, nit: int) -> Bundle:
-    effort = effort_for(problem, size)
-    evaluate = cache.program(_evaluate, carry, problem, constants, effort=effort, donate=1)
-    check = Checks(problem, constants, effort)
-
-    def chunk(carry: Bundle, evaluations: np.int32) -> tuple[Bundle, bool]:
-        while True:
-            limits = np.array([nit, evaluations], np.int32)
-            carry, flags = evaluate(carry, problem, constants, limits)
-            due, going = np.asarray(flags)
-            if not due:
-                return carry, going
-            carry = check(carry)
-
-    return chunks.run(chunk, carry)
-
-
-class Checks:
-    """`checks.take_turn` on a carry, which it uses up. It keeps the findings between turns."""
-
-    def __init__(self, problem: Problem, constants: Constants, effort: int | None) -> None:
-        self._fixed, self._effort = (problem.outline(), constants), effort
-        self._findings: Bundle | None = None
-
-    def __call__(self, carry: Bundle) -> Bundle:
-        if self._findings is None:
-            self._findings = cache.call(_blank_findings, carry, effort=0)
-            operands = carry, self._findings, *self._fixed
-            self._program = cache.program(_check, *operands, effort=self._effort, donate=2)
-        carry, self._findings = self._program(carry, self._findings, *self._fixed)
-        return carry
-
-
-@kernel.whole_program
-def _begin(problem: Problem, start: Start) -> tuple[Bundle, Constants]:
-    state = core.begin(problem, start)
-    return Bundle.of((state.bare(), Probe.blank(state))), state.constants
+def zero_if_any_lane(flag: bool, count: Any) -> Any:
+    return count  # there are no lanes, so none has to wait
 
 
 @kernel.whole_program
-def _pack(state: State) -> Bundle:
-    return Bundle.of((state, Probe.blank(state)))
+def _begin(task: Task, start: Any) -> tuple[Bundle, Constants]:
+    state = task.begin(start)
+    return Bundle.of(bare(state)), constants_of(state)
 
 
 @kernel.whole_program
-def _evaluate(
-    carry: Bundle, problem: Problem, constants: Constants, limits: Array
-) -> tuple[Bundle, Array]:
-    (state, probe), (nit, evaluations) = carry.open(), limits
-    state, probe, due = driver.evaluate_until_pause(
-        problem, state.within(constants), probe, nit, state.nfev + evaluations
+def _advance(old: Bundle, task: Task, constants: Constants, limits: Array) -> tuple[Bundle, Array]:
+    state, (nit, nfev, budget) = within(old.open(), constants), limits
+    state, due = task.advance(
+        state, Until(nit, nfev).sooner(nfev=task.position(state).nfev + budget)
     )
-    going = driver.is_going(state, nit, driver.NEVER)
-    return Bundle.of((state.bare(), probe)), jnp.stack([due, going])
+    figures = [figure.astype(jnp.int32) for figure in (due, *task.position(state))]
+    return Bundle.of(bare(state)), jnp.stack(figures)
 
 
 @kernel.whole_program
-def _blank_findings(carry: Bundle) -> Bundle:
-    return Bundle.of(checks.blank_findings(carry.open()[0]))
+def _blank_findings(state: Bundle, task: Task, constants: Constants) -> Bundle:
+    return Bundle.of(task.blank_findings(within(state.open(), constants)))
 
 
 @kernel.whole_program
 def _check(
-    carry: Bundle, findings: Bundle, problem: Problem, constants: Constants
+    state: Bundle, findings: Bundle, task: Task, constants: Constants
 ) -> tuple[Bundle, Bundle]:
-    state, probe = carry.open()
-    state, probe, found = checks.take_turn(problem, state.within(constants), probe, findings.open())
-    return Bundle.of((state, probe)), Bundle.of(found)
+    after, found = task.check(within(state.open(), constants), findings.open())
+    return Bundle.of(bare(after)), Bundle.of(found)
 
 
 @kernel.whole_program
-def _result(carry: Bundle, constants: Constants) -> Result:
-    return outcome.result(carry.open()[0].within(constants))
+def _result(state: Bundle, task: Task, constants: Constants) -> Any:
+    return task.output(within(state.open(), constants))[0]

@@ -9,17 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_sdprp.compiling import cache, cores, kernel
-from jax_sdprp.loop import chunks, core, driver
+from jax_sdprp.compiling import cache, cores
+from jax_sdprp.loop import chunks, core, run
+from jax_sdprp.loop.bounded import Bounded, Resumed
+from jax_sdprp.loop.task import NEVER, Until
+from jax_sdprp.methods.base import PAUSE_MULTIPLE
 from jax_sdprp.problem.inputs import Problem, Start
 from jax_sdprp.problem.queue import Queue
 from jax_sdprp.result import Result
 from jax_sdprp.sharding import vary_like
-from jax_sdprp.state import State
+from jax_sdprp.state import State, bare, within
 from jax_sdprp.stopping import outcome
 from jax_sdprp.vector import PyTree, select
 
-PASSES_PER_ROUND = 8  # a refill costs about a pass, and a lane that ends idles until the next
+# A refill costs about a pass, and a lane that ends idles until the next. Rounds end at the counts
+# where a method may pause, so that no lane pauses within one.
+PASSES_PER_ROUND = PAUSE_MULTIPLE
 
 
 @jax.tree_util.register_static
@@ -43,8 +48,8 @@ def solve_all(queue: Queue, plan: Lanes) -> Result:
     """Inside a trace."""
     # vmap already takes small problems one after another.
     if plan.lanes == plan.problems or _is_small(queue):
-        return queue.map(driver.solve, queue.inputs)
-    return _rounds(_blank(queue, plan), queue, plan, 0, driver.NEVER)[0].results
+        return queue.map(_solve, queue.inputs)
+    return _rounds(_blank(queue, plan), queue, plan, 0, NEVER)[0].results
 
 
 def solve_directly(queue: Queue, size: int, plan: Lanes) -> Result:
@@ -55,21 +60,30 @@ def solve_directly(queue: Queue, size: int, plan: Lanes) -> Result:
     program = cores.compiled(_rounds, blanks[0], queue, plan, zero, zero, threads=len(firsts))
 
     def share(number: int, interrupted: threading.Event) -> Result:
-        def chunk(running: _Running, rounds: np.int32) -> tuple[_Running, Array]:
-            return program(running, queue, plan, np.int32(firsts[number]), rounds)
-
-        return chunks.run(chunk, blanks.pop(), interrupted).results
+        running, going, pace = blanks.pop(), True, chunks.Pace()
+        while going and not interrupted.is_set():
+            with pace.chunk():
+                counts = np.int32(firsts[number]), np.int32(pace.budget)
+                running, going = program(running, queue, plan, *counts)
+                going = bool(np.asarray(going))  # this waits for the program
+            pace.adapt(running)
+        return running.results
 
     return cores.join(cores.in_threads(share, len(firsts)), size)
 
 
 def _is_small(queue: Queue) -> bool:
-    return kernel.is_small(driver.whole, *queue.one(queue.select(lambda a: a[0])))
+    problem, start = queue.one(queue.select(lambda a: a[0]))
+    return run.is_small(Bounded(problem), start)
+
+
+def _solve(problem: Problem, start: Start) -> Result:
+    return run.in_trace(Bounded(problem), start)
 
 
 def _begin(problem: Problem, start: Start) -> tuple[State, Result]:
     state = core.begin(problem, start)
-    return state.bare(), outcome.result(state)
+    return bare(state), outcome.result(state)
 
 
 def _blank(queue: Queue, plan: Lanes) -> _Running:
@@ -98,17 +112,16 @@ def _rounds(
         results = jax.tree.map(
             lambda a, new: jax.lax.dynamic_update_slice_in_dim(a, new, start, 0),
             old.results,
-            queue.map(driver.solve, inputs),
+            queue.map(_solve, inputs),
         )
         return old._replace(taken=start + plan.lanes, results=results)
 
     def advance(problem: Problem, start: Start, state: State, new: Array, busy: Array) -> PyTree:
         fresh = core.begin(problem, start)
-        state = select(new, fresh.bare(), state).within(fresh.constants)
-        # Rounds end at the counts where a method may pause, so that no lane pauses within one.
+        state = within(select(new, bare(fresh), state), fresh.constants)
         last = (state.nfev // PASSES_PER_ROUND + 1) * PASSES_PER_ROUND
-        state = driver.resume(problem, state, until_nfev=jnp.where(busy, last, 0))
-        return state.bare(), outcome.result(state)
+        state = run.in_trace(Resumed(problem), state, Until(nfev=jnp.where(busy, last, 0)))
+        return state, outcome.result(within(state, fresh.constants))
 
     def refill(old: _Running) -> _Running:
         places = old.taken + jnp.cumsum(~old.busy, dtype=jnp.int32)

@@ -1,11 +1,14 @@
 """What the loop asks of a method."""
 
-from typing import Any, NamedTuple, Protocol
+import abc
+from typing import Any, NamedTuple
 
 from jax import Array
 
 from jax_sdprp.box import Box, Point
 from jax_sdprp.vector import PyTree, Vector
+
+PAUSE_MULTIPLE = 8  # a method that only wants to look at the solve pauses at multiples of this
 
 
 def is_coarse(eps: float) -> bool:
@@ -49,6 +52,7 @@ class Step(NamedTuple):
     trial: Trial
     size: Vector  # of each variable, in its own units; zero if it has never been anything else
     restart: Array  # whether the trial was taken without a search, and the past is to be forgotten
+    at_probe: Array  # whether it is a restart at the point that the saddle check has found
     free: Vector  # the mask of the variables that no bound holds, and that are not frozen
     nit: Array  # the iterations so far, with this one
 
@@ -63,42 +67,66 @@ class Pause(NamedTuple):
     nfev: Array
 
 
-class Method(Protocol):
-    """A direction and a line search. The loop evaluates, counts and stops."""
+class Method(abc.ABC):
+    """A direction and a line search, as a pytree. The loop evaluates, counts and stops."""
 
     @property
+    @abc.abstractmethod
+    def pairs(self) -> int:
+        """How many pairs of vectors it remembers."""
+
+    @property
+    @abc.abstractmethod
     def can_restart(self) -> bool:
         """Whether a restart from the same point may follow a failed search."""
 
     @property
+    @abc.abstractmethod
     def may_crawl(self) -> bool:
         """Whether its steps can stay tiny along the floor of a valley, far from the minimum."""
 
+    @abc.abstractmethod
     def init(self, x: Vector, dtype: Any) -> PyTree:
         """`Line.method_state` before the first evaluation."""
 
+    @abc.abstractmethod
     def wants_gradient(self, line: Line, f: Array, trial_f: Array) -> Array | bool:
         """Whether a trial with this value needs its gradient."""
 
+    @abc.abstractmethod
     def accepts(self, line: Line, f: Array, trial: Trial, nit: Array) -> tuple[Array, PyTree]:
         """Whether to accept a trial, and a verdict for one of the next two functions."""
 
+    @abc.abstractmethod
     def next_direction(self, line: Line, verdict: PyTree, step: Step, box: Box) -> Line:
         """The line from an accepted point."""
 
+    @abc.abstractmethod
     def next_step_size(
         self, line: Line, verdict: PyTree, x: Vector, box: Box
     ) -> tuple[Line, Array]:
         """After a rejected trial: the line with the next, and whether the search has failed."""
 
+    @abc.abstractmethod
     def new_search(self, line: Line, f: Array) -> Line:
         """The line, with the trials along it so far forgotten."""
 
-    def next_pause(self, line: Line, nfev: Array) -> Array | None:
-        """The count of evaluations at which `at_pause` is next due; None if it never is."""
+    @abc.abstractmethod
+    def shifted(self, method_state: PyTree, change: Array) -> PyTree:
+        """The state, for an objective whose value at x has just changed by this much."""
+
+    @property
+    def has_pauses(self) -> bool:
+        """Whether the next two functions are ever called. If not, a method need not have them."""
+        return False
+
+    def next_pause(self, line: Line, nfev: Array) -> Array:
+        """The count of evaluations at which `at_pause` is next due."""
+        raise NotImplementedError
 
     def at_pause(self, line: Line, pause: Pause, box: Box) -> Line:
         """Work that few solves need. It is outside the pass, so that the others do not pay."""
+        raise NotImplementedError
 
 
 class Move(NamedTuple):

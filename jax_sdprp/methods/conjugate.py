@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -21,9 +22,13 @@ class _Scales(NamedTuple):
     unit: Array  # 1 / max|g| at the last iterate: products of scaled gradients cannot overflow
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Conjugate:
     scaling: DiagonalScaling | Preconditioner
+
+    pairs = 0
+    steps_near_bounds = False
 
     def wolfe(self, scales: _Scales, eps: float) -> Wolfe:
         return Wolfe(downhill=0.2, uphill=0.2)  # conjugacy needs a close search

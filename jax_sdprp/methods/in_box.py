@@ -17,7 +17,6 @@ of it is in the pass. The loop pauses now and then to ask whether it is needed, 
 after every evaluation, so that this step can replace the direction that the pass has chosen.
 """
 
-import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -26,37 +25,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_sdprp import form
 from jax_sdprp.box import Box, Point
 from jax_sdprp.methods import ring
-from jax_sdprp.methods.base import Pause
+from jax_sdprp.methods.base import PAUSE_MULTIPLE, Pause
+from jax_sdprp.methods.scaling import Pair
 from jax_sdprp.sharding import placed_like, replicated, vary_like
-from jax_sdprp.vector import Vector, divide, every, reduce, times
+from jax_sdprp.vector import Vector, divide, every, reduce, small_product, times
 
 SIZES = range(8, 46)  # with fewer it gains too little; with more, one kernel cannot hold the pairs
 CHANGES = 4  # once round the ring, which is two events. After one, the active set has often settled
-DEAR = 4  # an objective is, if it touches this many times n² numbers
 OVERSHOOT_ULPS = 4  # of a step to a bound, so that rounding does not leave it just short
-# The counts of evaluations at which a solve is asked whether it needs the step: a quarter apart,
-# and multiples of 8, at which the lanes of `minimize_batch` pause anyway.
-REVIEWS = 8 * np.unique(np.geomspace(1, 2**27, 85).astype(np.int32))
 
 Root = list[Array]  # R, as its two blocks
-
-
-class Use(enum.Enum):
-    """When a solve may take this step, which costs about n / 2 passes with a cheap objective."""
-
-    SOON = enum.auto()  # after n evaluations
-    LATE = enum.auto()  # after n² / 4
-    NEVER = enum.auto()
-
-    @staticmethod
-    def by_cost(cost: int, size: int) -> "Use":
-        return Use.LATE if size in SIZES and cost < DEAR * size**2 else Use.SOON
-
-    def wait(self, size: int) -> int:
-        return size if self is Use.SOON else size**2 // 4
 
 
 class Model(NamedTuple):
@@ -74,9 +54,7 @@ class _Path(NamedTuple):
     to_hold: Array  # the mask of the variables that step 2 has yet to hold
 
 
-def init(x: Vector, use: Use) -> Model | None:
-    if x.size not in SIZES or use is Use.NEVER:
-        return None
+def init(x: Vector) -> Model:
     empty = ring.empty(x, 2 * x.size)
     return Model(empty, empty, jnp.int32(-1), jnp.array(False))
 
@@ -86,9 +64,15 @@ def cleared(model: Model) -> Model:
     return jax.tree.map(jnp.zeros_like, model)._replace(stored=jnp.full_like(model.stored, -1))
 
 
+def _reviews(wait: int) -> np.ndarray:
+    """The counts of evaluations, a quarter apart, at which to ask whether the step is needed."""
+    counts = PAUSE_MULTIPLE * np.unique(np.geomspace(1, 2**27, 85).astype(np.int32))
+    return counts[counts >= wait]
+
+
 def next_pause(model: Model, nfev: Array, wait: int) -> Array:
-    reviews = REVIEWS[wait <= REVIEWS]
-    review = jnp.min(jnp.where(reviews > nfev, reviews, REVIEWS[-1] + jnp.ones_like(nfev)))
+    reviews = _reviews(wait)
+    review = jnp.min(jnp.where(reviews > nfev, reviews, reviews[-1] + jnp.ones_like(nfev)))
     return jnp.where(model.stored < 0, review, nfev + 1)
 
 
@@ -97,7 +81,7 @@ def review(model: Model, steps: Vector, age: Array, free: Vector, nfev: Array, w
 
     `steps` is the ring with the last of `age` masked steps.
     """
-    due = jnp.any(REVIEWS[wait <= REVIEWS] == nfev) & _is_unsettled(steps, age, free)
+    due = jnp.any(_reviews(wait) == nfev) & _is_unsettled(steps, age, free)
     in_use = (age >= len(steps.leaves[0])) & ((model.stored >= 0) | due)
     stored = jnp.where(in_use, jnp.maximum(model.stored, 0), -1)
     return model._replace(stored=stored, blocked=in_use & model.blocked)
@@ -122,8 +106,10 @@ def direction(
     """
 
     def once(carry: tuple[Array, Vector, Model]) -> tuple[Array, Vector, Model]:
-        s, y, curved = _pair(pause.old, pause.new, eps)
-        model = _with_pair(carry[2], s, y, curved, pause.new.f.dtype)
+        old, new, dtype = pause.old, pause.new, pause.new.f.dtype
+        s_y, s_g = reduce(dtype, [(new.x - old.x) * g for g in (new.g - old.g, old.g)])
+        s, y, scale = Pair.between(old, new, s_y, s_g, eps)
+        model = _with_pair(carry[2], s, y, scale > 0, dtype)
         d = _minimiser(model, pause.new, free, box, h0(y.where(free)))
         room = box.room(pause.new.x, d)
         blocked = ~every((abs(d) < room) | (room <= 0) | (abs(d) <= 0))
@@ -134,15 +120,6 @@ def direction(
     first = vary_like((taken, pause.new.x.full(0), model))
     _, d, model = jax.lax.while_loop(lambda carry: carry[0], once, first)
     return d, taken, model
-
-
-def _pair(old: Point, new: Point, eps: float) -> tuple[Vector, Vector, Array]:
-    """Like `scaling.Pair`, but not masked; and whether it has positive curvature."""
-    s, y = new.x - old.x, new.g - old.g
-    s_y, slope = reduce(new.f.dtype, [s * y, s * old.g])
-    curved = (s_y > -eps * slope) & jnp.isfinite(s_y)
-    scale = jax.lax.rsqrt(jnp.where(curved, s_y, 1))
-    return (s * scale).where(curved), (y * scale).where(curved), curved
 
 
 def _with_pair(model: Model, s: Vector, y: Vector, counts: Array, dtype: Any) -> Model:
@@ -162,9 +139,7 @@ def _minimiser(model: Model, point: Point, free: Vector, box: Box, h0: Vector) -
         return jnp.concatenate(list(leaves), -1)
 
     a_t, y_t = (flat(rows, 2 * x.size).T for rows in (model.a, model.y))
-    # A CPU goes row by row, since it would call a library for a product of two matrices.
-    by_rows = jax.vmap if form.is_accelerated() else lambda f: lambda rows: jax.lax.map(f, rows)
-    v_t = jnp.eye(x.size, dtype=f.dtype) - by_rows(lambda row: times(y_t, row))(a_t)
+    v_t = jnp.eye(x.size, dtype=f.dtype) - small_product(a_t, y_t)
     root = [v_t * jnp.sqrt(flat(h0))[None], a_t]
     below, above = (flat(bound - x) for bound in box)
     d = _follow(root, flat(g.where(free)), below, above, flat(free) == 0)

@@ -22,7 +22,7 @@ from jax_sdprp.box import Box
 from jax_sdprp.methods import in_box, ring
 from jax_sdprp.methods.base import Move, Pause, is_coarse
 from jax_sdprp.methods.line_search import Wolfe
-from jax_sdprp.methods.scaling import Diagonal, DiagonalScaling, Pair, Preconditioner
+from jax_sdprp.methods.scaling import Diagonal, DiagonalScaling, Pair
 from jax_sdprp.vector import Vector, divide, max_norm, times
 
 
@@ -35,23 +35,30 @@ class _Memory(NamedTuple):
     model: Any  # an `in_box.Model` for a small problem, or None
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class LimitedMemory:
-    pairs: int
-    scaling: DiagonalScaling | Preconditioner
-    use: in_box.Use
+    pairs: int = dataclasses.field(metadata={"static": True})
+    scaling: Any  # `DiagonalScaling` or `Preconditioner`
+    # The evaluations before it may take the step near bounds; None if it never may.
+    wait: Any = dataclasses.field(metadata={"static": True})
+
+    @property
+    def steps_near_bounds(self) -> bool:
+        """That step needs the entries of H₀. Saved states have its pairs in any case."""
+        return self.wait is not None and isinstance(self.scaling, DiagonalScaling)
 
     def wolfe(self, memory: _Memory, eps: float) -> Wolfe:
         """The first trial is mostly accepted. In float64, the usual 0.9 strands more fits."""
         downhill: Any = 0.9 if is_coarse(eps) else 0.7
-        if self._has_model(memory):  # a step that ends on a bound need not level out
+        if self.steps_near_bounds:  # a step that ends on a bound need not level out
             usual = jnp.full_like(memory.diagonal.factor, downhill)
             downhill = jnp.where(memory.model.blocked, jnp.inf, usual)
         return Wolfe(downhill, uphill=None)
 
     def init(self, x: Vector, dtype: Any) -> _Memory:
         empty, w = ring.empty(x, self.pairs), jnp.zeros((self.pairs, self.pairs), dtype)
-        age, model = jnp.zeros((), jnp.int32), in_box.init(x, self.use)
+        age, model = jnp.zeros((), jnp.int32), None if self.wait is None else in_box.init(x)
         return _Memory(empty, empty, w, age, Diagonal.blank(x, dtype), model)
 
     def direction(self, memory: _Memory, move: Move) -> tuple[Vector, _Memory]:
@@ -79,24 +86,17 @@ class LimitedMemory:
             first = r * divide(length, max_norm(r, dtype))
         return -d.where(age > 0, first), _Memory(all_s, all_y, w, age, diagonal, memory.model)
 
-    def next_pause(self, memory: _Memory, nfev: Array) -> Array | None:
-        if not self._has_model(memory):
-            return None
-        return in_box.next_pause(memory.model, nfev, self.use.wait(memory.diagonal.s_squared.size))
+    def next_pause(self, memory: _Memory, nfev: Array) -> Array:
+        return in_box.next_pause(memory.model, nfev, self.wait)
 
     def at_pause(
         self, memory: _Memory, pause: Pause, free: Vector, box: Box, eps: float
     ) -> tuple[Vector, Array, _Memory]:
         """The step near bounds, whether it is to be taken, and the new state."""
-        assert isinstance(self.scaling, DiagonalScaling)
         h0 = functools.partial(self.scaling.matrix, memory.diagonal, pause.size)
         d, taken, model = in_box.direction(memory.model, pause, free, box, h0, eps)
-        wait = self.use.wait(free.size)
-        model = in_box.review(model, memory.s, memory.age, free, pause.nfev, wait)
+        model = in_box.review(model, memory.s, memory.age, free, pause.nfev, self.wait)
         return d, taken, memory._replace(model=model)
-
-    def _has_model(self, memory: _Memory) -> bool:
-        return memory.model is not None and isinstance(self.scaling, DiagonalScaling)
 
 
 def _with_pair(w: Array, s_y: Array, slot: Array) -> Array:

@@ -5,11 +5,12 @@ import math
 import numbers
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jax_sdprp.box import Box
-from jax_sdprp.methods.base import Line, Pause, Step, Trial
+from jax_sdprp.methods.base import Line, Method, Step, Trial
 from jax_sdprp.methods.three_term import three_term
 from jax_sdprp.vector import Vector, every, max_norm, norm, reduce
 
@@ -56,13 +57,16 @@ class _State(NamedTuple):
     steepest: Array  # whether that direction is -g
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Backtracking:
+class Backtracking(Method):
     """`PaperSDPRP` as a `Method`."""
 
     constants: PaperSDPRP
-    can_restart: bool = False
-    may_crawl: bool = True
+
+    pairs = 0
+    can_restart = False
+    may_crawl = True
 
     def init(self, x: Vector, dtype: Any) -> _State:
         return _State(x.full(0), jnp.zeros((), dtype), jnp.zeros((), dtype), jnp.array(True))
@@ -83,11 +87,8 @@ class Backtracking:
     def new_search(self, line: Line, f: Array) -> Line:
         return line
 
-    def next_pause(self, line: Line, nfev: Array) -> None:
-        return None
-
-    def at_pause(self, line: Line, pause: Pause, box: Box) -> Line:
-        return line
+    def shifted(self, method_state: _State, change: Array) -> _State:
+        return method_state
 
     def next_direction(self, line: Line, stuck: Array, step: Step, box: Box) -> Line:
         old, new, restart = step.old, step.new, step.restart

@@ -9,23 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_sdprp.box import Box, Point
-from jax_sdprp.compiling.kernel import MAX_ARRAY
 from jax_sdprp.methods import first_steps, line_search
-from jax_sdprp.methods.base import Line, Move, Pause, Step, Trial
-from jax_sdprp.methods.conjugate import Conjugate
+from jax_sdprp.methods.base import Line, Method, Move, Pause, Step, Trial
 from jax_sdprp.methods.line_search import Verdict
-from jax_sdprp.methods.memory import LimitedMemory
+from jax_sdprp.methods.rounding import Rounding
 from jax_sdprp.vector import PyTree, Vector, divide
 
 RESTART_STEP = 1e-4  # relative to the variables' sizes; a restart is usually near the end
-
-# memory="auto". Chosen on CUTEst and on half of the workloads: see docs/benchmarks.md.
-AUTO_PAIRS = 10
-FEW, LEAST_PAIRS = 10, 8  # two pairs a variable are nearly full BFGS, which stiff fits need
-LARGE, LARGE_PAIRS = 4096, 5  # from so many variables, a pair costs memory traffic
-COSTLY = 200  # unless the objective itself touches this many numbers for each variable
-HUGE, HUGE_PAIRS = 1_000_000, 3
-MOST_PAIRS = 32  # more than this, and than twice the number of variables, add nothing
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -72,37 +62,28 @@ class SDPRP:
         return isinstance(other, SDPRP) and self._identity() == other._identity()
 
 
-def pairs_for(memory: int | Literal["auto"], size: int, cost: int) -> int:
-    """How many pairs `memory` means, for `size` variables and an objective of this cost."""
-    if not size:
-        return 0
-    if memory != "auto":
-        return min(memory, max(2 * size, MOST_PAIRS))
-    if size < FEW:
-        return max(2 * size, LEAST_PAIRS)
-    if size < LARGE:  # as many as one CPU kernel can hold
-        return min(AUTO_PAIRS, (MAX_ARRAY - 1) // size)
-    if size > HUGE:
-        return HUGE_PAIRS
-    return AUTO_PAIRS if cost >= COSTLY * size else LARGE_PAIRS
-
-
 class _State(NamedTuple):
     search: line_search.Search
     formula: PyTree
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Projected:
+class Projected(Method):
     """`SDPRP` as a `Method`."""
 
-    formula: Conjugate | LimitedMemory
-    eps: float
-    can_restart: bool = True
+    formula: Any  # the direction: `Conjugate` or `LimitedMemory`
+    eps: float = dataclasses.field(metadata={"static": True})
+
+    can_restart = True
+
+    @property
+    def pairs(self) -> int:
+        return self.formula.pairs
 
     @property
     def may_crawl(self) -> bool:
-        return not isinstance(self.formula, LimitedMemory)
+        return self.pairs == 0
 
     def init(self, x: Vector, dtype: Any) -> _State:
         return _State(line_search.init(dtype), self.formula.init(x, dtype))
@@ -137,22 +118,27 @@ class Projected:
         move = Move(step, line, box, first_step, biggs, self.eps)
         d, formula = self.formula.direction(formula, move)
 
-        # A restart away from x is at the saddle check's probe. If that slopes down, follow it.
-        at_probe = step.restart & (line.step_size > 0) & begun
-        follow = at_probe & (trial.end_slope < 0) & jnp.isfinite(trial.start_slope)
+        # If the saddle check's probe slopes down, follow it.
+        follow = step.at_probe & begun & (trial.end_slope < 0) & jnp.isfinite(trial.start_slope)
         d = line.direction.where(follow, d)
 
         d = _admissible(d, step.new, step.size, step.free, box)
         search = line_search.accepted(search, verdict, step.new.f, step.restart)
         return Line(d, first_steps.first_trial(d, step, box), step.free, _State(search, formula))
 
-    def next_pause(self, line: Line, nfev: Array) -> Array | None:
-        if not isinstance(self.formula, LimitedMemory):
-            return None
+    def shifted(self, method_state: _State, change: Array) -> _State:
+        first, best, noise = method_state.search.rounding
+        rounding = Rounding(first + change, best + change, noise)
+        return method_state._replace(search=method_state.search._replace(rounding=rounding))
+
+    @property
+    def has_pauses(self) -> bool:
+        return self.formula.steps_near_bounds
+
+    def next_pause(self, line: Line, nfev: Array) -> Array:
         return self.formula.next_pause(line.method_state.formula, nfev)
 
     def at_pause(self, line: Line, pause: Pause, box: Box) -> Line:
-        assert isinstance(self.formula, LimitedMemory)
         search, formula = line.method_state
         d, taken, formula = self.formula.at_pause(formula, pause, line.free, box, self.eps)
         d = _admissible(d, pause.new, pause.size, line.free, box).where(taken, line.direction)

@@ -11,7 +11,7 @@ from jax_sdprp.sharding import on_one_device
 from jax_sdprp.vector import Vector, reduce
 
 SMALL_LEAF = 8  # up to this size, plain sums and selections beat products and indexing
-LARGE_LEAF, MAX_UNROLLED = 4096, 12  # from this size, so many rows are written out: one sweep
+UNROLLED_LEAF, MAX_UNROLLED = 4096, 12  # from this size, so many rows are written out: one sweep
 
 
 def empty(x: Vector, length: int) -> Vector:
@@ -75,7 +75,9 @@ def store(ring: Vector, v: Vector, slot: Array) -> Vector:
 
 
 def _is_unrolled(rows: Array) -> bool:
-    return len(rows) <= MAX_UNROLLED and rows.size >= len(rows) * LARGE_LEAF and on_one_device(rows)
+    return (
+        len(rows) <= MAX_UNROLLED and rows.size >= len(rows) * UNROLLED_LEAF and on_one_device(rows)
+    )
 
 
 def _is_matrix(rows: Array) -> bool:

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_sdprp.box import Box
+from jax_sdprp.box import Box, Point
 from jax_sdprp.methods import first_steps
 from jax_sdprp.methods.base import Move
 from jax_sdprp.vector import Vector, divide, reduce
@@ -27,7 +27,7 @@ BETTER_FIT = 4.0  # how much better than γI the diagonal must fit to be used
 STRICT_POWER = 4  # to be used in full, it must pass that test with its misfit raised to this power
 PARTIAL_WEIGHT = 0.25  # its weight if not. Two square roots give that power
 GROWTH = 3.0  # of H₀, after a step without positive curvature
-LEAST_SHARE = 0.01  # no entry of H₀ is below this fraction of what the variables' sizes suggest
+FLOOR = 0.01  # no entry of H₀ is below this fraction of what the variables' sizes suggest
 
 Operator = Callable[[Vector], Vector]
 
@@ -44,12 +44,27 @@ class Pair(NamedTuple):
 
     @classmethod
     def of(cls, move: Move) -> "Pair":
-        step = move.step
-        s_y, least = step.trial.curvature, -move.eps * step.trial.start_slope  # as in L-BFGS-B
-        curved = step.taken & ~step.restart & (s_y > least) & jnp.isfinite(s_y)
-        scale = jnp.where(curved, jax.lax.rsqrt(jnp.where(curved, s_y * move.biggs, 1)), 0)
-        s, y = (step.new.x - step.old.x) * scale, (step.new.g - step.old.g) * (scale * move.biggs)
-        return cls(s.where(step.free).where(curved), y.where(step.free).where(curved), scale)
+        step, counts = move.step, move.step.taken & ~move.step.restart
+        slopes = step.trial.curvature, step.trial.start_slope
+        s, y, scale = cls.between(step.old, step.new, *slopes, move.eps, counts, move.biggs)
+        return cls(s.where(step.free), y.where(step.free), scale)
+
+    @classmethod
+    def between(
+        cls,
+        old: Point,
+        new: Point,
+        s_y: Array,
+        s_g: Array,
+        eps: float,
+        counts: Any = True,
+        biggs: Any = 1,
+    ) -> "Pair":
+        """Over all the variables."""
+        curved = counts & (s_y > -eps * s_g) & jnp.isfinite(s_y)  # as in L-BFGS-B
+        scale = jnp.where(curved, jax.lax.rsqrt(jnp.where(curved, s_y * biggs, 1)), 0)
+        s, y = (new.x - old.x) * scale, (new.g - old.g) * (scale * biggs)
+        return cls(s.where(curved), y.where(curved), scale)
 
 
 class Diagonal(NamedTuple):
@@ -65,6 +80,7 @@ class Diagonal(NamedTuple):
         return cls(zeros, zeros, zero, zero, zero)
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class DiagonalScaling:
     pairs: int  # that the direction remembers
@@ -116,7 +132,7 @@ class DiagonalScaling:
         if self._may_mislead(d):
             root = jnp.sqrt(scalar)
             h0 = (h0.map(jnp.sqrt).map(jnp.sqrt) * (root * jnp.sqrt(root))).where(weight < 1, h0)
-        floor = size * (size * divide(LEAST_SHARE, sized_y_y))
+        floor = size * (size * divide(FLOOR, sized_y_y))
         return h0.where((d > 0) & (weight > 0), scalar).at_least(floor)
 
     def _may_mislead(self, x: Vector) -> bool:
@@ -129,6 +145,7 @@ def _learnt(s_squared: Vector, y_squared: Vector) -> Vector:
     return s_squared.map(jnp.sqrt) / y_squared.map(jnp.sqrt).where(y_squared > 0, jnp.inf)
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Preconditioner:
     """H₀ = M · (s·y) / (y·My), for the user's M."""

@@ -1,23 +1,22 @@
 """A problem as the user gave it, and as the loop needs it."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jax_sdprp import methods
 from jax_sdprp.box import Box
-from jax_sdprp.compiling.tracing import Traced
-from jax_sdprp.methods import SDPRP, PaperSDPRP
+from jax_sdprp.compiling.tracing import Traced, functions_in
 from jax_sdprp.methods.base import Method
 from jax_sdprp.problem.arguments import Call, first_that_works
 from jax_sdprp.problem.objective import Objective, trace_objective, trace_preconditioner
 from jax_sdprp.problem.packing import Packing
-from jax_sdprp.problem.settings import Limits, check_callable, check_room, read_limits, read_method
-from jax_sdprp.problem.variables import read_box, read_start
+from jax_sdprp.problem.settings import check_callable, read_limits
+from jax_sdprp.problem.variables import read_box, read_diagonal, read_start
 from jax_sdprp.sharding import typed_like
+from jax_sdprp.state import Limits
+from jax_sdprp.stopping.base import Rule
 from jax_sdprp.vector import PyTree, Vector
 
 DEFAULT_TOL = 1e-5  # the paper's, and L-BFGS-B's
@@ -26,27 +25,15 @@ DEFAULT_TOL = 1e-5  # the paper's, and L-BFGS-B's
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """What to minimise, and how."""
+    """What to minimise in a box, how, and when to stop. `choosing.py` makes it."""
 
     objective: Objective
-    precondition: Traced | None
-    choice: SDPRP | PaperSDPRP = dataclasses.field(metadata={"static": True})  # never "auto"
+    method: Method
+    rule: Rule
 
     @property
-    def method(self) -> Method:
-        return methods.build(
-            self.choice, self.objective.eps, self.objective.in_box, self.precondition
-        )
-
-    @property
-    def jaxprs(self) -> list[Any]:
-        """The traces of the user's functions."""
-        functions = self.objective.traced, self.precondition
-        return [function.code.jaxpr for function in functions if function is not None]
-
-    def outline(self) -> Self:
-        """Without its functions. What needs no more is compiled once for each shape."""
-        return type(self)(dataclasses.replace(self.objective, traced=None), None, self.choice)
+    def precondition(self) -> Traced | None:
+        return next(iter(functions_in(self.method)), None)
 
 
 class Start(NamedTuple):
@@ -81,34 +68,11 @@ def read_objective(
     return first_that_works(attempt, fun, args)
 
 
-def with_method(
-    objective: Objective, method: Any, packing: Packing, x: Vector, pairs: int | None = None
-) -> Problem:
-    """`choose_method`, and the check for room, where x and the objective are all the operands."""
-    problem = choose_method(objective, method, packing, x, pairs)
-    check_room(problem.choice, x, problem)
-    return problem
-
-
-def choose_method(
-    objective: Objective, method: Any, packing: Packing, x: Vector, pairs: int | None = None
-) -> Problem:
-    """`pairs` is what memory="auto" means, if a state has settled that."""
-    choice, preconditioner = read_method(method, packing, x, objective.cost, pairs)
-    if preconditioner is not None:
-        preconditioner = trace_preconditioner(preconditioner, packing, typed_like(x, objective))
-    return Problem(objective, preconditioner, choice)
-
-
-def read_problem(
-    fun: Callable[..., Any],
-    args: Any,
-    method: Any,
-    has_aux: bool,
-    value_and_grad: bool,
-    packing: Packing,
-    x: Vector,
-    pairs: int | None = None,
-) -> Problem:
-    objective = read_objective(fun, args, has_aux, value_and_grad, packing, x)
-    return choose_method(objective, method, packing, x, pairs)
+def read_preconditioner(
+    preconditioner: Any, objective: Objective, packing: Packing, x: Vector
+) -> Traced | None:
+    if preconditioner is None:
+        return None
+    if not callable(preconditioner):
+        preconditioner = read_diagonal(preconditioner, packing)
+    return trace_preconditioner(preconditioner, packing, typed_like(x, objective))

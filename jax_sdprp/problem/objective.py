@@ -1,8 +1,9 @@
 """The user's objective and preconditioner: traced once, and checked."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -13,7 +14,6 @@ from jax.tree_util import keystr
 from jax_sdprp.compiling import gradients
 from jax_sdprp.compiling.buffers import own
 from jax_sdprp.compiling.tracing import Trace, Traced
-from jax_sdprp.methods.in_box import Use
 from jax_sdprp.problem.arguments import Call
 from jax_sdprp.problem.arrays import cast
 from jax_sdprp.problem.packing import Packing
@@ -22,7 +22,19 @@ from jax_sdprp.vector import PyTree, Vector
 
 
 class UntraceableError(TypeError):
-    """The objective needs concrete numbers, so JAX cannot compile it."""
+    """A function of the user's needs concrete numbers, so JAX cannot compile it."""
+
+
+@contextlib.contextmanager
+def explaining_tracers(name: str, alternative: str = "") -> Iterator[None]:
+    """Around a call of the user's function of that name."""
+    try:
+        yield
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise UntraceableError(
+            f"JAX cannot trace {name}: it passes a traced value to NumPy, math or float(), or "
+            f"branches on one. Write it with jax.numpy (and jnp.where for branches){alternative}."
+        ) from error
 
 
 class Evaluation(NamedTuple):
@@ -35,7 +47,7 @@ class Evaluation(NamedTuple):
 @functools.partial(
     jax.tree_util.register_dataclass,
     data_fields=["traced"],
-    meta_fields=["dtype", "eps", "aux", "mode", "in_box"],
+    meta_fields=["dtype", "eps", "aux", "mode"],
     drop_fields=["source"],  # so that no program, and no cache, ever holds it
 )
 @dataclasses.dataclass(frozen=True)
@@ -46,7 +58,6 @@ class Objective:
     aux: Any = jax.tree.structure(None), ()  # its structure and shapes
     mode: gradients.Mode = gradients.recorded
     source: gradients.Source | None = None  # None if there are no rules
-    in_box: Use = Use.SOON  # as suits one that runs on the host
 
     @classmethod
     def absent(cls, *dtypes: Any) -> Self:
@@ -126,7 +137,6 @@ def trace_objective(
         aux=(structure, tuple(leaves)),
         mode=gradients.supplied if value_and_grad else gradients.recorded,
         source=source if value.summary.has_rules else None,
-        in_box=Use.by_cost(traced.code.cost, x.size),
     )
     return objective, source.mode is not gradients.forward
 
@@ -154,14 +164,9 @@ def _as_array(value: Any) -> Array:
 
 
 def _call(call: Call, data: list[Array], x: PyTree) -> Any:
-    try:
+    on_host = "scipy.optimize.minimize(..., method=jax_sdprp.scipy_method)"
+    with explaining_tracers("fun", f", or keep it as it is and call {on_host}"):
         return call(data, x)
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise UntraceableError(
-            "JAX cannot trace fun: it passes a traced value to NumPy, math or float(), or "
-            "branches on one. Write it with jax.numpy (and jnp.where for branches), or keep it "
-            "as it is and call scipy.optimize.minimize(..., method=jax_sdprp.scipy_method)."
-        ) from error
 
 
 def _pair(output: Any, option: str, layout: str) -> tuple[Any, Any]:

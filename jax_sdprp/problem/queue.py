@@ -12,12 +12,12 @@ from jax import Array
 from jax_sdprp.compiling.buffers import own
 from jax_sdprp.problem.arguments import Call, first_that_works
 from jax_sdprp.problem.batched import ONE_START, arg_axes
-from jax_sdprp.problem.inputs import Problem, Start, choose_method
+from jax_sdprp.problem.inputs import Problem, Start
 from jax_sdprp.problem.objective import Objective, UntraceableError, trace_objective
 from jax_sdprp.problem.packing import Packing
 from jax_sdprp.problem.settings import check_callable
 from jax_sdprp.sharding import typed_like
-from jax_sdprp.vector import PyTree
+from jax_sdprp.vector import PyTree, Vector
 
 
 @jax.tree_util.register_dataclass
@@ -63,7 +63,7 @@ def read_queue(
     fun: Any,
     args: Any,
     args_axes: PyTree,
-    method: Any,
+    choose: Callable[[Objective, Packing, Vector], Problem],
     has_aux: bool,
     value_and_grad: bool,
     packing: Packing,
@@ -107,7 +107,7 @@ def read_queue(
     objective, params = first_that_works(attempt, fun, args, as_passed=False)
     params += [(leaf, per_problem(leaf)) for leaf in packing.fixed.values()]
     params += [(leaf, False) for leaf in objective.params[len(params) :]]
-    problem = choose_method(objective, method, single, x)
+    problem = choose(objective, single, x)
     flags = [flag for _, flag in params] + list(map(per_problem, jax.tree.leaves(starts)))
     starts = jax.tree.map(lambda a: a[0] if a.ndim and not per_problem(a) else a, starts)
     problem = dataclasses.replace(problem, objective=objective.with_params([]))

@@ -1,32 +1,23 @@
-"""The tolerance, the limits and the method."""
+"""The tolerance and the limits, and the room that a solve needs."""
 
 import inspect
 import sys
 from collections.abc import Mapping
 from importlib import import_module
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jax_sdprp.compiling.capacity import require_room
-from jax_sdprp.methods import SDPRP, PaperSDPRP, pairs_for
 from jax_sdprp.problem.arrays import ShapeError, cast, known, locate, to_real_array
-from jax_sdprp.problem.packing import Packing
-from jax_sdprp.problem.variables import read_diagonal
+from jax_sdprp.state import Limits
 from jax_sdprp.vector import PyTree, Vector
 
 _MAX_COUNT = 2**30  # leaves int32 counters room to add
 HISTORY_BYTES = 64  # for each entry: five figures, and the copy that pads them
 SOLVE_VECTORS = 16  # about what a solve holds beside its memory
-
-
-class Limits(NamedTuple):
-    tol: Array
-    max_steps: Array
-    max_evals: Array
 
 
 def read_limits(tol: Any, max_steps: Any, max_evals: Any, batch: tuple[int, ...] = ()) -> Limits:
@@ -65,35 +56,17 @@ def _read_amount(amount: Any, name: str, least: int, batch: tuple[int, ...]) -> 
     return array
 
 
-def read_method(
-    method: Any, packing: Packing, x: Vector, cost: int, pairs: int | None
-) -> tuple[SDPRP | PaperSDPRP, Any]:
-    """The method's constants, and apart from them its preconditioner, which may be traced."""
-    method = SDPRP() if method is None else method
-    if isinstance(method, PaperSDPRP):
-        return method, None
-    if not isinstance(method, SDPRP):
-        raise TypeError(f"method must be SDPRP(...) or PaperSDPRP(...), not {method!r}.")
-    preconditioner = method.preconditioner
-    if preconditioner is not None and not callable(preconditioner):
-        preconditioner = read_diagonal(preconditioner, packing)
-    if method.memory != "auto" or not pairs:
-        pairs = pairs_for(method.memory, x.size, cost)
-    return SDPRP(pairs), preconditioner
-
-
-def check_room(choice: SDPRP | PaperSDPRP, x: Vector, operands: PyTree) -> None:
+def check_room(pairs: int, x: Vector, operands: PyTree) -> None:
     """Refuse a solve of x, which also reads `operands`, if it cannot fit where it would run."""
     what, cure = "A solve", "Shard x0 over more devices, or choose a larger one."
-    if isinstance(choice, SDPRP) and choice.memory:
-        what, cure = f"memory = {choice.memory}", "Choose a smaller memory, or shard x0 further."
+    if pairs:
+        what, cure = f"memory = {pairs}", "Choose a smaller memory, or shard x0 further."
     what += f" with {x.size:,} variables"
-    require_room(working_bytes(choice, x), what, cure, (x, operands), like=x)
+    require_room(working_bytes(pairs, x), what, cure, (x, operands), like=x)
 
 
-def working_bytes(choice: SDPRP | PaperSDPRP, x: Vector) -> int:
+def working_bytes(pairs: int, x: Vector) -> int:
     """Roughly what one solve holds, the objective apart."""
-    pairs = int(choice.memory) if isinstance(choice, SDPRP) else 0
     vector = sum(leaf.size * leaf.dtype.itemsize for leaf in x.leaves)
     return (2 * pairs + SOLVE_VECTORS) * vector + 16 * pairs**2
 

@@ -1,11 +1,11 @@
 """The two checks of the default rule, as phases that take turns with the loop.
 
-    the precision check:  SEARCH -> NOISE -> DESCENT -> SEARCH
-    the saddle check:     SEARCH -> SADDLE -> SEARCH
+    the precision check, while no ending is proposed:  SEARCH -> NOISE -> DESCENT -> SEARCH
+    the saddle check, of a proposed ending:            SEARCH -> SADDLE -> SEARCH
 
-Each phase is a file with the same three functions. `start` gives its first findings, `propose` the
-step to its next probe, and `take_in` reads that probe and names the next phase. The last `take_in`
-of a check ends the solve or sets it going again. No check calls the objective: the loop does.
+Each phase is a file with the same three functions. `start` gives its first findings, `next_probe`
+the step to its next probe, and `take_in` reads that probe and names the next phase. The last
+`take_in` of a check makes or withdraws a proposal. No check calls the objective: the loop does.
 """
 
 import functools
@@ -13,65 +13,50 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from jax_sdprp.problem.inputs import Problem
+from jax_sdprp.methods.base import Method
 from jax_sdprp.sharding import vary_like
-from jax_sdprp.state import State
-from jax_sdprp.stopping import descent, noise, rule, saddle
-from jax_sdprp.stopping.probes import Findings, Phase, Probe, Reading
-from jax_sdprp.vector import reduce
-
-
-def is_due(problem: Problem, state: State, probe: Probe | None) -> Array:
-    if probe is None or state.audit is None:
-        return jnp.zeros_like(state.done)
-    due = (probe.phase != Phase.SEARCH.value) | (state.audit.due & ~state.done)
-    return due | saddle.is_due(state, problem.objective.eps) if state.must_settle else due
+from jax_sdprp.state import State, bare, within
+from jax_sdprp.stopping import ending, saddle
+from jax_sdprp.stopping.base import Carry, Phase, Rule
+from jax_sdprp.stopping.findings import Findings, Reading
+from jax_sdprp.stopping.precision import descent, noise
 
 
 def blank_findings(state: State) -> Findings:
-    suspects = state.stop and state.x.full(False, bool)
-    return Findings(noise.start(state), descent.start(state), suspects)
+    return Findings(noise.start(state), descent.start(state), state.x.full(False, bool))
 
 
-def take_turn(
-    problem: Problem, state: State, probe: Probe, findings: Findings
-) -> tuple[State, Probe, Findings]:
-    """Start a check, or take in its last probe; and propose the next. The state is left bare."""
-    eps, constants, reading = problem.objective.eps, state.constants, _read(state, probe)
-    phases = [noise, descent, saddle] if state.must_settle else [noise, descent]
+def take_turn(method: Method, rule: Rule, old: Carry, findings: Findings) -> tuple[Carry, Findings]:
+    """Start a check, or take in its last probe; and ask for the next. The state is left bare."""
+    phases = [noise, descent, saddle] if rule.must_settle else [noise, descent]
+    reading = Reading.of(old.state, old.probe)
 
-    def start(problem: Problem, state: State, probe: Probe, *_: Any) -> tuple[Any, ...]:
-        findings = blank_findings(state)._replace(suspects=state.stop and saddle.start(state, eps))
-        probe = probe.then(Phase.NOISE, ~state.done).then(Phase.SADDLE, state.done)
-        return state.along(problem.method.new_search(state.line, state.f)), probe, findings
+    def outcome(function: Any) -> Any:
+        return lambda: vary_like(bare(function(rule, old, reading, findings)), old.state.x)
 
-    def take_in(function: Any) -> tuple[Any, ...]:
-        after, *rest = function(problem, state, probe, reading, findings)
-        return vary_like((after.bare(), *rest), state.x)
-
-    functions = [start, *(phase.take_in for phase in phases)]
-    was_saddle = probe.phase == Phase.SADDLE.value
-    bare, probe, findings = jax.lax.switch(
-        probe.phase, [functools.partial(take_in, function) for function in functions]
-    )
+    functions = [functools.partial(_start, method), *(phase.take_in for phase in phases)]
+    carry, findings = jax.lax.switch(old.probe.phase, list(map(outcome, functions)))
+    state, proposal, probe = carry = within(carry, old.state.constants)
 
     # Probes count as evaluations, so the limit may end a precision check early. The saddle check
     # has made sure that it can afford its restart, which is no iteration.
-    state = bare.within(constants)
-    state = state.replace(status=jnp.where(was_saddle, state.status, rule.end(state).status))
-    probe = probe.then(Phase.SEARCH, state.done & (probe.phase != Phase.SADDLE.value))
+    as_it_is = carry.has_proposal | (old.probe.phase == Phase.SADDLE.value)
+    carry = carry._replace(proposal=jnp.where(as_it_is, proposal, ending.propose(state)))
+    probe = probe.then(Phase.SEARCH, carry.has_proposal & (probe.phase != Phase.SADDLE.value))
+    carry = carry._replace(probe=probe)
 
-    proposals = [functools.partial(phase.propose, state, probe, findings, eps) for phase in phases]
-    step = jax.lax.switch(probe.phase, [lambda: probe.step, *proposals])
+    steps = [functools.partial(phase.next_probe, rule, carry, findings) for phase in phases]
+    step = jax.lax.switch(probe.phase, [lambda: probe.step, *steps])
     wanted = probe.phase != Phase.SEARCH.value
     probe = probe._replace(step=step, wanted=wanted, number=probe.number + wanted.astype(jnp.int32))
-    return vary_like((state.bare(), probe, findings), state.x)
+    return vary_like((bare(carry._replace(probe=probe)), findings), state.x)
 
 
-def _read(state: State, probe: Probe) -> Reading:
-    s = state.box.move(state.x, probe.step) - state.x
-    start_slope, end_slope = reduce(state.f.dtype, [state.gradient * s, probe.g * s])
-    finite = jnp.isfinite(probe.f) & jnp.isfinite(end_slope)
-    return Reading(finite, s, (probe.g - state.gradient).where(finite), start_slope, end_slope)
+def _start(method: Method, rule: Rule, carry: Carry, *_: Any) -> tuple[Carry, Findings]:
+    state, proposal, probe = carry
+    findings = blank_findings(state)
+    if rule.must_settle:
+        findings = findings._replace(suspects=saddle.start(carry, rule.eps))
+    probe = probe.then(Phase.NOISE, ~carry.has_proposal).then(Phase.SADDLE, carry.has_proposal)
+    return Carry(state.along(method.new_search(state.line, state.f)), proposal, probe), findings

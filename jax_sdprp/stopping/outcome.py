@@ -1,13 +1,14 @@
 """From a state to the `Result` that reports it."""
 
-from jax_sdprp.result import Result, Status
+from jax_sdprp.result import SUCCESSES, Result
 from jax_sdprp.state import State
 from jax_sdprp.stopping.settling import TINY, TINY_ULPS
 
 
 def result(state: State) -> Result:
     """The `Result` so far, with `Vector`s for the user's pytrees."""
-    tol, cut_short = state.limits.tol, None if state.stop is None else state.stop.cut_short
+    # A state that a user holds comes without its rule, and only one rule can cut a solve short.
+    tol, cut_short = state.limits.tol, getattr(state.stop, "cut_short", None)
     # A variable is as near to its bound as the rule that stopped the solve could tell.
     reach = abs(state.gradient).at_most(tol)
     if cut_short is not None:
@@ -17,7 +18,7 @@ def result(state: State) -> Result:
         fun=state.f,
         grad=state.gradient,
         aux=state.aux,
-        success=state.ended_as(Status.CONVERGED, Status.WORKING_PRECISION),
+        success=state.ended_as(*SUCCESSES),
         status=state.status,
         optimality=state.optimality,
         nit=state.nit,

@@ -12,11 +12,12 @@ from jax import Array
 
 from jax_sdprp.box import Point
 from jax_sdprp.methods.rounding import MAX_NOISE_ULPS, resolution
-from jax_sdprp.problem.inputs import Problem
 from jax_sdprp.pseudorandom import uniform
-from jax_sdprp.result import Status
+from jax_sdprp.result import SUCCESSES, Status
 from jax_sdprp.state import State
-from jax_sdprp.stopping.probes import Findings, Phase, Probe, Reading
+from jax_sdprp.stopping import ending
+from jax_sdprp.stopping.base import Carry, Phase, Rule
+from jax_sdprp.stopping.findings import Findings, Reading
 from jax_sdprp.vector import Vector, reduce
 
 PROBES = 8  # the worst saddle, x·y, slopes down for half of all draws
@@ -31,8 +32,6 @@ ZERO_POWER = 0.5  # a variable below eps to this power of its typical size may b
 
 def note_moves(state: State, new: Point, taken: Array, eps: float) -> State:
     """Mark the variables that a step moves. A tiny one must move far enough for f to notice."""
-    if state.stop is None:
-        return state
     step = abs(new.x - state.x)
     noticed = step * abs(state.gradient) > eps * jnp.abs(state.f)
     moves = noticed | ((step > 0) & (abs(new.x) > state.box.typical_size() * eps**ZERO_POWER))
@@ -40,20 +39,20 @@ def note_moves(state: State, new: Point, taken: Array, eps: float) -> State:
     return state.replace(stop=state.stop._replace(moved=moved))
 
 
-def is_due(state: State, eps: float) -> Array:
-    assert state.stop is not None
-    (suspects,) = reduce(state.f.dtype, peaks=[start(state, eps).indicator(state.x)])
-    in_doubt = state.ended_as(Status.CONVERGED, Status.WORKING_PRECISION, Status.NOT_FINITE)
-    return in_doubt & (suspects > 0) & ~state.stop.looked & (state.nfev > 0) & _can_afford(state)
+def is_due(carry: Carry, eps: float) -> Array:
+    state = carry.state
+    (suspects,) = reduce(state.f.dtype, peaks=[start(carry, eps).indicator(state.x)])
+    in_doubt = carry.proposes(*SUCCESSES, Status.NOT_FINITE)
+    return in_doubt & (suspects > 0) & ~state.stop.looked & _can_afford(state)
 
 
 def _can_afford(state: State) -> Array:
     return state.nfev + 2 <= state.limits.max_evals  # a probe, and the restart there
 
 
-def start(state: State, eps: float) -> Vector:
+def start(carry: Carry, eps: float) -> Vector:
     """The mask of the variables to displace."""
-    assert state.stop is not None
+    state = carry.state
     x, g, box, on_bound = state.x, state.gradient, state.box, ~state.box.interior(state.x)
     size = state.span.where(state.span > 0, 1).at_most(box.width())
     unseen = FLAT_ULPS * eps * jnp.abs(state.f) / max(x.size, 1) ** 0.5
@@ -63,14 +62,14 @@ def start(state: State, eps: float) -> Vector:
     stationary = flat & (on_bound | ~state.stop.moved)
     # The optimality is NaN if the gradient is not finite. If it is finite, f alone is at fault.
     singular = on_bound & (~(abs(g) < jnp.inf) | jnp.isfinite(state.optimality))
-    return singular.where(state.ended_as(Status.NOT_FINITE), stationary) & (box.width() > 0)
+    return singular.where(carry.proposes(Status.NOT_FINITE), stationary) & (box.width() > 0)
 
 
-def propose(state: State, probe: Probe, findings: Findings, eps: float) -> Vector:
+def next_probe(rule: Rule, carry: Carry, findings: Findings) -> Vector:
     """Every other probe keeps the components of the last that slope down, and draws the rest."""
-    assert findings.suspects is not None
+    state, probe, eps = carry.state, carry.probe, rule.eps
     x, box, size, random = state.x, state.box, state.sizes, uniform(state.x, state.nfev)
-    singular, keeps = state.ended_as(Status.NOT_FINITE), probe.number % 2 == 1
+    singular, keeps = carry.proposes(Status.NOT_FINITE), probe.number % 2 == 1
     shrinks = jnp.where(keeps, probe.number + SHORT, probe.number).astype(state.f.dtype)
     share = eps**LENGTH_POWER * SHRINK**shrinks
     drawn = size.at_least(box.typical_size()) * (abs(random) + 0.5) * share
@@ -82,19 +81,18 @@ def propose(state: State, probe: Probe, findings: Findings, eps: float) -> Vecto
 
 
 def take_in(
-    problem: Problem, state: State, probe: Probe, reading: Reading, findings: Findings
-) -> tuple[State, Probe, Findings]:
-    assert state.stop is not None and state.audit is not None
-    stop, eps, singular = state.stop, problem.objective.eps, state.ended_as(Status.NOT_FINITE)
+    rule: Rule, carry: Carry, reading: Reading, findings: Findings
+) -> tuple[Carry, Findings]:
+    state, proposal, probe = carry
+    stop, eps, singular = state.stop, rule.eps, carry.proposes(Status.NOT_FINITE)
     # Rounding may raise f at the probe, but never far above the start.
     ceiling = stop.first_f + MAX_NOISE_ULPS * eps * abs(stop.first_f) / 2
     no_higher = probe.f <= jnp.minimum(state.f + resolution(state.f, eps), ceiling)
     better = reading.finite & (singular | ((reading.end_slope < 0) & no_higher))
     over = better | singular | (probe.number >= PROBES) | ~_can_afford(state)
 
-    # A better point takes the ending back, and the next trial is a restart there.
+    # A better point withdraws the proposal, and the next trial is a restart there.
     state = state.replace(
-        status=jnp.where(better, Status.RUNNING.value, state.status),
         direction=probe.step.where(better, state.direction),
         step_size=jnp.where(better, 1, state.step_size),
         restarting=state.restarting | better,
@@ -106,4 +104,5 @@ def take_in(
         ),
     )
     probe = probe._replace(g=probe.g.where(jnp.isfinite(reading.end_slope)))  # to keep nothing
-    return state, probe.then(Phase.SEARCH, over), findings
+    proposal = jnp.where(better, ending.NONE, proposal)
+    return Carry(state, proposal, probe.then(Phase.SEARCH, over)), findings

@@ -37,9 +37,8 @@ NEAR_BOUND = 1e-6  # of the span. Much farther out, halving the distance is no t
 
 def update(old: State, state: State, measures: Measures, accepted: Array, eps: float) -> State:
     """Add the trial from the state `old` to the evidence."""
-    if (stop := state.stop) is None:
-        return state
-    trial, searched = measures.trial, measures.trial.finite & ~old.restarting
+    stop, trial = state.stop, measures.trial
+    searched = trial.finite & ~old.restarting
     first_f = jnp.where(jnp.isfinite(stop.first_f), stop.first_f, trial.f)
     tiny, slow = _is_tiny(trial, old.f, eps), _is_slow(measures, first_f - trial.f, old.nit, eps)
 
@@ -78,7 +77,6 @@ def _is_tiny(trial: Trial, f: Array, eps: float) -> Array:
 
 
 def _is_slow(measures: Measures, fall: Array, nit: Array, eps: float) -> Array:
-    assert measures.mean_square is not None and measures.outward is not None
     gain = -measures.trial.start_slope
     slow = (measures.mean_square <= SLOW**2) & (gain * nit.astype(gain.dtype) <= SLOW_GAIN * fall)
     very_slow = measures.mean_square <= VERY_SLOW**2
@@ -94,12 +92,11 @@ def negligible(fall: Array, eps: float) -> Array:
 
 def is_doubted(state: State) -> Array:
     """Whether f has clearly risen where the gradient said that it would fall."""
-    return jnp.zeros_like(state.done) if state.stop is None else state.stop.evidence == DOUBTED
+    return state.stop.evidence == DOUBTED
 
 
-def has_settled(state: State) -> Array | bool:
-    """With an explicit `tol`, and for the paper's method, that is not asked for."""
-    return state.stop is None or state.stop.evidence >= SETTLED
+def has_settled(state: State) -> Array:
+    return state.stop.evidence >= SETTLED
 
 
 def has_converged(state: State, optimality: Array) -> Array:
@@ -109,7 +106,6 @@ def has_converged(state: State, optimality: Array) -> Array:
 
 def has_nearly_converged(state: State) -> Array:
     """What must do in place of a run, when a limit or a stall comes first."""
-    assert state.stop is not None
     x, g, size = state.x, state.gradient, state.sizes
     gain, far = reduce(
         state.f.dtype,

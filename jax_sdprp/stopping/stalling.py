@@ -16,8 +16,15 @@ LONG_POWER = 0.4  # eps to this power is a relative step too long to come of rou
 LONG_STEPS = 16  # this many long steps without progress count as one idle iteration
 
 
-def update(old: State, state: State, measures: Measures, accepted: Array, eps: float) -> State:
-    """Note the progress, if any, of the trial from the state `old`."""
+def update(
+    old: State,
+    state: State,
+    measures: Measures,
+    accepted: Array,
+    eps: float,
+    counts_trials: Array | bool = False,
+) -> tuple[State, Array]:
+    """Note the progress, if any, of the trial from the state `old`; and say whether f fell."""
     progress, trial, optimality = state.progress, measures.trial, measures.unfrozen_optimality
     stepped, failed = accepted & ~old.restarting, ~accepted & state.restarting
     lower = ~jnp.isfinite(progress.f) | (trial.f < progress.f - resolution(trial.f, eps))
@@ -28,7 +35,7 @@ def update(old: State, state: State, measures: Measures, accepted: Array, eps: f
     # until a precision check has led nowhere. Then a search must be left to fail.
     slope = jnp.maximum(abs(trial.start_slope), abs(trial.end_slope))
     futile = ~accepted & (slope <= resolution(old.f, eps)) & (state.nit >= UNDER_WAY)
-    futile &= state.audit is not None and state.audit.rounds == 0
+    futile &= counts_trials
     idled = (stepped & ~excused) | (futile & is_coarse(eps))
     progress = progress._replace(
         f=jnp.where(fell, trial.f, progress.f),
@@ -36,19 +43,10 @@ def update(old: State, state: State, measures: Measures, accepted: Array, eps: f
         idle=jnp.where(fell | nearer, 0, progress.idle + idled.astype(jnp.int32)),
         failures=jnp.where(stepped, 0, progress.failures + failed.astype(jnp.int32)),
     )
-    # After a fall in f, both checks start afresh.
-    record, stop = state.audit, state.stop
-    return state.replace(
-        progress=progress,
-        audit=record and record._replace(rounds=jnp.where(fell, 0, record.rounds)),
-        stop=stop and stop._replace(looked=stop.looked & ~(fell & stepped)),
-    )
+    return state.replace(progress=progress), fell
 
 
 def is_stuck(state: State, can_restart: bool) -> Array:
     idle, failures = state.progress.idle, state.progress.failures
-    stuck = failures >= (MAX_FAILURES if can_restart else 1)
-    stuck |= idle >= jnp.maximum(MIN_PATIENCE, state.nit - idle)
-    if state.audit is not None:  # a precision check may already have had it retry
-        stuck |= (failures > 0) & (state.audit.rounds > 0)
-    return stuck
+    stuck: Array = failures >= (MAX_FAILURES if can_restart else 1)
+    return stuck | (idle >= jnp.maximum(MIN_PATIENCE, state.nit - idle))

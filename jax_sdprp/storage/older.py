@@ -19,10 +19,13 @@ import jax
 import numpy as np
 from jax.tree_util import keystr
 
+from jax_sdprp import choosing
 from jax_sdprp.compiling import cache
 from jax_sdprp.loop import core
-from jax_sdprp.methods import choice_of, in_box
-from jax_sdprp.problem.inputs import Problem, Start
+from jax_sdprp.methods import in_box
+from jax_sdprp.methods.paper import PaperSDPRP
+from jax_sdprp.methods.projected import SDPRP
+from jax_sdprp.problem.inputs import Start
 from jax_sdprp.problem.objective import Objective
 from jax_sdprp.problem.packing import Packing, plan
 from jax_sdprp.state import State
@@ -97,7 +100,7 @@ def read(reader: Reader, like: State, version: int) -> State:
     kept |= {"constants": field("constants"), "progress": like.progress._replace(horizon=horizon)}
     for name in [name for name in reader.arrays if name.startswith(prefix)]:
         del reader.arrays[name]
-    return cache.call(_restart, like.replace(stop=stop, **kept), effort=0)
+    return cache.call(_restart, like.replace(stop=stop, **kept), reader.part.packing, effort=0)
 
 
 def _unpacked(packing: Packing) -> Packing:
@@ -125,15 +128,16 @@ def _as_packed_then(reader: Reader) -> Packing:
     return packing if unchanged and len(then.plan.groups) == len(now.groups) else then
 
 
-def _restart(kept: State) -> State:
+def _restart(kept: State, packing: Packing) -> State:
     """A first state at the point that was read, with the counters and constants that were."""
     if kept.status.ndim:
-        return jax.vmap(_restart)(kept)
-    problem = Problem(Objective.absent(kept.f.dtype), None, choice_of(kept.method_state))
-    limits: Any = kept.limits._replace(tol=kept.limits.tol if kept.audit is None else None)  # type: ignore[arg-type]
-    new = core.begin(problem, Start(kept.x, kept.box, limits)).at(kept.point)
-    if new.stop and kept.stop:  # with `looked`, a solve that had ended stays so
-        new = new.replace(stop=new.stop._replace(looked=kept.done, cut_short=kept.stop.cut_short))
+        return jax.vmap(_restart, (0, None))(kept, packing)
+    has_formula = hasattr(kept.method_state, "formula")
+    method = SDPRP(choosing.pairs_in(kept.method_state)) if has_formula else PaperSDPRP()
+    problem = choosing.choose_to_resume(method, Objective.absent(kept.f.dtype), packing, kept)
+    new = core.begin(problem, Start(kept.x, *kept.constants)).at(kept.point)
+    if problem.rule.must_settle:
+        new = new.replace(stop=new.stop._replace(cut_short=kept.stop.cut_short))
     return new.replace(
         **{name: getattr(kept, name) for name in ("optimality", "constants", *COUNTERS)},
         progress=new.progress._replace(horizon=kept.progress.horizon),

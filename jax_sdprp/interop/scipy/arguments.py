@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
-from jax_sdprp.methods import SDPRP
+from jax_sdprp.methods.projected import SDPRP
 from jax_sdprp.problem.arrays import locate, to_real_array
 from jax_sdprp.problem.settings import check_callable, parameters, read_limit
 

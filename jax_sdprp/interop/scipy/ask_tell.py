@@ -11,13 +11,13 @@ from jax import Array
 
 from jax_sdprp.compiling import cache, kernel
 from jax_sdprp.compiling.bundle import Bundle
-from jax_sdprp.loop import direct, driver
+from jax_sdprp.loop import bounded, direct
 from jax_sdprp.problem.inputs import Problem, Start
 from jax_sdprp.problem.objective import Evaluation
 from jax_sdprp.result import Result, Status
-from jax_sdprp.state import State
-from jax_sdprp.stopping import checks, outcome, rule
-from jax_sdprp.stopping.probes import Probe
+from jax_sdprp.state import bare, within
+from jax_sdprp.stopping import ending, outcome
+from jax_sdprp.stopping.base import Carry
 from jax_sdprp.vector import Vector
 
 Evaluate = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -41,10 +41,10 @@ class AskTell:
 
     @_in_float64
     def __init__(self, problem: Problem, start: Start) -> None:
-        self._carry, constants = direct.begin(problem, start)
-        effort = 0 if start.x0.size <= direct.QUICK_SIZES.stop else None
-        self._checks = direct.Checks(problem, constants, effort)
-        self._fixed = cache.call(Bundle.of, (problem, constants), effort=0)
+        self._programs = direct.Programs(bounded.Bounded(problem), start)
+        self._carry = self._programs.begin(start)
+        self._findings: Bundle | None = None
+        self._fixed = cache.call(Bundle.of, (problem, self._programs.constants), effort=0)
         self._advance = cache.program(_advance, self._carry, self._fixed, donate=1)
         self._look()
 
@@ -68,7 +68,7 @@ class AskTell:
     @_in_float64
     def _take_turn(self) -> bool:
         """Give the check a turn, and say whether it wants another probe."""
-        self._carry = self._checks(self._carry)
+        self._carry, self._findings = self._programs.check(self._carry, self._findings)
         self._look()
         return self._probing
 
@@ -83,20 +83,18 @@ class AskTell:
         self.due, self._probing = bool(due), bool(probing)
 
 
-def _open(carry: Bundle, fixed: Bundle) -> tuple[Problem, State, Probe | None]:
-    (state, probe), (problem, constants) = carry.open(), fixed.open()
-    return problem, state.within(constants), probe
+def _open(carry: Bundle, fixed: Bundle) -> tuple[Problem, Carry]:
+    problem, constants = fixed.open()
+    return problem, within(carry.open(), constants)
 
 
-def _close(problem: Problem, state: State, probe: Probe | None) -> tuple[Bundle, Array]:
+def _close(problem: Problem, carry: Carry) -> tuple[Bundle, Array]:
     """The carry at a pause, and one vector with all that the host reads."""
-    state = rule.review(problem, state)
-    due = checks.is_due(problem, state, probe)
-    figures = state.status, state.nit, state.restarting, due, due if probe is None else probe.wanted
-    head = [a.astype(jnp.float64)[None] for a in figures] + [
-        *driver.next_point(state, probe).leaves
-    ]
-    return Bundle.of((state.bare(), probe)), jnp.concatenate(head)
+    carry, due = ending.at_pause(problem.rule, carry)
+    state = carry.state
+    figures = state.status, state.nit, state.restarting, due, carry.probe.wanted
+    head = [jnp.stack([jnp.float64(a) for a in figures]), *bounded.next_point(carry).leaves]
+    return Bundle.of(bare(carry)), jnp.concatenate(head)
 
 
 @kernel.whole_program
@@ -106,14 +104,19 @@ def _review(carry: Bundle, fixed: Bundle) -> tuple[Bundle, Array]:
 
 @kernel.whole_program
 def _advance(carry: Bundle, fixed: Bundle, told: Array) -> tuple[Bundle, Array]:
-    problem, state, probe = _open(carry, fixed)
+    problem, old = _open(carry, fixed)
     x, g = (Vector([part]) for part in jnp.split(told[1:], 2))
-    evaluation = Evaluation(told[0], None, lambda: g, True)
-    new, probe = driver.take_in(problem, state, probe, x, evaluation)
-    return _close(problem, driver.after_pause(problem, state, new), probe)
+    new = bounded.take_in(problem, old, x, Evaluation(told[0], None, lambda: g, True))
+    if problem.method.has_pauses:
+        new = bounded.after_pause(problem.method, old, new)
+    return _close(problem, new)
 
 
 @kernel.whole_program
-def _result(carry: Bundle, fixed: Bundle, exhausted: Array) -> Result:
-    problem, state, _ = _open(carry, fixed)
-    return outcome.result(rule.review(problem, rule.end(state, (exhausted, Status.MAX_EVALS))))
+def _result(bundle: Bundle, fixed: Bundle, exhausted: Array) -> Result:
+    """No evaluation may be left for a check, so whatever passes the review is confirmed."""
+    problem, carry = _open(bundle, fixed)
+    at_limit = ending.propose(carry.state, (exhausted, Status.MAX_EVALS))
+    proposal = jnp.where(carry.has_proposal | carry.state.done, carry.proposal, at_limit)
+    state, proposal, _ = problem.rule.review(carry._replace(proposal=proposal))
+    return outcome.result(ending.confirm(state, proposal))

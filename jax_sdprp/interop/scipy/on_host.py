@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jax_sdprp.box import Box
+from jax_sdprp.choosing import choose
 from jax_sdprp.interop.scipy import autodiff
 from jax_sdprp.interop.scipy.arguments import Callback, Options, Region
 from jax_sdprp.interop.scipy.ask_tell import AskTell
@@ -23,9 +24,9 @@ from jax_sdprp.interop.scipy.outcome import (
     Outcome,
     Pair,
 )
-from jax_sdprp.problem.inputs import Start, with_method
+from jax_sdprp.problem.inputs import Start
 from jax_sdprp.problem.objective import Objective
-from jax_sdprp.problem.settings import read_limits
+from jax_sdprp.problem.settings import check_room, read_limits
 from jax_sdprp.problem.variables import read_start
 from jax_sdprp.result import CUT_SHORT, Status, what_is_not_finite
 from jax_sdprp.vector import Vector
@@ -192,7 +193,9 @@ class HostSolve:
             limits = read_limits(options.gtol, options.maxiter - self._nit, options.maxfun)
         objective = dataclasses.replace(Objective.absent(np.float64), eps=self._eps())
         box = Box(Vector([self._region.lower]), Vector([self._region.upper]))
-        return AskTell(with_method(objective, options.method, packing, x0), Start(x0, box, limits))
+        problem = choose(options.method, objective, packing, x0, by_default=options.gtol is None)
+        check_room(problem.method.pairs, x0, problem)
+        return AskTell(problem, Start(x0, box, limits))
 
     @np.errstate(all="ignore")
     def _note_step(self, old: Point, new: Point) -> None:

@@ -13,12 +13,12 @@ that applies is done:
 import jax.numpy as jnp
 from jax import Array
 
-from jax_sdprp.problem.inputs import Problem
 from jax_sdprp.result import Status
 from jax_sdprp.state import State
-from jax_sdprp.stopping import rule, settling
-from jax_sdprp.stopping.noise import LEAST_SHARE, MARGIN, NEAR_ULPS, probe_size
-from jax_sdprp.stopping.probes import Probe, Reading
+from jax_sdprp.stopping import ending, settling
+from jax_sdprp.stopping.base import Probe, Rule
+from jax_sdprp.stopping.findings import Reading
+from jax_sdprp.stopping.precision.noise import LEAST_SHARE, MARGIN, NEAR_ULPS, probe_size
 from jax_sdprp.vector import Vector, reduce, select
 
 MAX_ROUNDS = 128  # retries in which f does not fall, before a stall is final
@@ -27,14 +27,13 @@ WIDENING = 4.0  # of the margin over the noise, after a retry in which f did not
 
 
 def verdict(
-    problem: Problem, state: State, probe: Probe, reading: Reading, noise: Vector, descends: Array
-) -> State:
-    """The state after the check. `descends` says whether its last probe is a way down."""
-    assert state.audit is not None
+    rule: Rule, state: State, probe: Probe, reading: Reading, noise: Vector, descends: Array
+) -> tuple[State, Array]:
+    """The state after the check, and its proposal. `descends`: its last probe is a way down."""
     x, g, box, record, stop = state.x, state.gradient, state.box, state.audit, state.stop
     met = state.optimality <= state.limits.tol
-    if stop is not None:  # on the way to an infimum at infinity there is always a way down
-        least_gain = settling.negligible(stop.first_f - state.f, problem.objective.eps)
+    if rule.must_settle:  # on the way to an infimum at infinity there is always a way down
+        least_gain = settling.negligible(stop.first_f - state.f, rule.eps)
         descends &= ~met | (-reading.start_slope > least_gain)
         # Rounding inside the objective can leave f flat where its gradient slopes. With a wrong
         # sign, f would rise instead. So give up such a way down if a retry has got stuck.
@@ -54,14 +53,18 @@ def verdict(
     real_optimality, noisy_gain, real_gain, *flags = reduce(state.f.dtype, peaks=peaks)
     any_noisy, any_frozen, any_near_zero = (flag > 0 for flag in flags)
 
-    # 1. A gradient below tol may still be worth following, unless it gains little beside the noise.
-    # Being stuck shows that it is not, unless f has contradicted it.
-    exhausted = (record.stuck & ~settling.is_doubted(state)) | (real_gain <= MARGIN * noisy_gain)
-    only_noise = (real_optimality <= state.limits.tol) & exhausted
-    success = ~descends & (only_noise | settling.has_converged(state, real_optimality))
+    # 1. Apart from the noisy variables, the tolerance must be met.
+    success = ~descends & (real_optimality <= state.limits.tol)
+    if rule.must_settle:
+        # Until x has settled, such a gradient may be worth following, unless it gains little more
+        # than the noise. Being stuck shows that it is not, unless f has contradicted it.
+        exhausted = (record.stuck & ~settling.is_doubted(state)) | (
+            real_gain <= MARGIN * noisy_gain
+        )
+        success &= exhausted | settling.has_converged(state, real_optimality)
     # 2.
     freeze = ~descends & any_noisy & (record.stuck | (noisy_gain > real_gain))
-    may_retry = problem.method.can_restart & (record.rounds < MAX_ROUNDS)
+    may_retry = rule.can_restart & (record.rounds < MAX_ROUNDS)
     retry = ~success & may_retry & (descends | freeze | any_frozen)
     # 3.
     check_again = ~success & ~retry & any_near_zero & ~record.wide
@@ -80,14 +83,14 @@ def verdict(
             frozen=noisy.where(freeze),
             rounds=jnp.where(record.stuck, rounds + STUCK_ROUNDS, rounds + 1),
         ),
-        stop=stop and stop._replace(evidence=jnp.minimum(stop.evidence, 0)),  # a doubt stays
     )
+    if rule.must_settle:  # the evidence goes, but a doubt stays
+        retried = retried.replace(stop=stop._replace(evidence=jnp.minimum(stop.evidence, 0)))
     state = select(retry, retried, state)
-    assert state.audit is not None
     state = state.replace(
         audit=state.audit._replace(due=check_again, wide=record.wide | check_again)
     )
-    return rule.end(
+    return state, ending.propose(
         state,
         (success & met, Status.CONVERGED),
         (success, Status.WORKING_PRECISION),

@@ -11,10 +11,10 @@ widest scale, and a jump is not.
 
 import jax.numpy as jnp
 
-from jax_sdprp.problem.inputs import Problem
 from jax_sdprp.pseudorandom import uniform
 from jax_sdprp.state import State
-from jax_sdprp.stopping.probes import Findings, NoiseEstimate, Phase, Probe, Reading
+from jax_sdprp.stopping.base import Carry, Phase, Rule
+from jax_sdprp.stopping.findings import Findings, NoiseEstimate, Reading
 from jax_sdprp.vector import Vector, reduce
 
 SCALES, NEAR_PROBES = 6, 4
@@ -30,7 +30,6 @@ def probe_size(state: State) -> Vector:
 
     Its past says so, or its distance from the nearer bound, or a check that found no noise.
     """
-    assert state.audit is not None
     box, typical = state.box, state.box.typical_size()
     nearer_bound = abs(box.lower).at_most(abs(box.upper))
     by_bounds = nearer_bound.where(nearer_bound < jnp.inf).at_most(typical)
@@ -44,8 +43,9 @@ def start(state: State) -> NoiseEstimate:
     return NoiseEstimate(zeros, zeros, jnp.zeros_like(state.f), zeros, zeros)
 
 
-def propose(state: State, probe: Probe, findings: Findings, eps: float) -> Vector:
-    x, box, index = state.x, state.box, probe.number
+def next_probe(rule: Rule, carry: Carry, findings: Findings) -> Vector:
+    state, eps = carry.state, rule.eps
+    x, box, index = state.x, state.box, carry.probe.number
     # The scales share their random numbers, and so their line.
     random = uniform(x, state.nfev - jnp.where(index < SCALES, index, 0))
 
@@ -63,8 +63,9 @@ def propose(state: State, probe: Probe, findings: Findings, eps: float) -> Vecto
 
 
 def take_in(
-    problem: Problem, state: State, probe: Probe, reading: Reading, findings: Findings
-) -> tuple[State, Probe, Findings]:
+    rule: Rule, carry: Carry, reading: Reading, findings: Findings
+) -> tuple[Carry, Findings]:
+    state, probe = carry.state, carry.probe
     last, y, index, size = findings.estimate, reading.y, probe.number - 1, probe_size(state)
 
     # A linear gradient would change by 1 / RATIO of what it did at the last scale. The first three
@@ -83,4 +84,4 @@ def take_in(
         departure=departure.where(reading.finite, jnp.inf),
     )
     probe = probe.then(Phase.DESCENT, probe.number >= SCALES + NEAR_PROBES)
-    return state, probe, findings._replace(estimate=estimate)
+    return carry._replace(probe=probe), findings._replace(estimate=estimate)

@@ -11,7 +11,7 @@ far longer than an ulp:
    go back to 1. If it is known, the valley bends: take the probe back to the floor along the known
    directions, and try it again. That is a second-order correction.
 
-When a way down is found, or the probes run out, `precision.py` gives the verdict.
+When a way down is found, or the probes run out, `verdict.py` gives the verdict.
 """
 
 from typing import Any
@@ -21,11 +21,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_sdprp.methods import ring
-from jax_sdprp.problem.inputs import Problem
 from jax_sdprp.sharding import vary_like
 from jax_sdprp.state import State
-from jax_sdprp.stopping import noise, precision
-from jax_sdprp.stopping.probes import ConjugatePairs, Findings, Phase, Probe, Reading
+from jax_sdprp.stopping.base import Carry, Phase, Rule
+from jax_sdprp.stopping.findings import ConjugatePairs, Findings, Reading
+from jax_sdprp.stopping.precision import noise
+from jax_sdprp.stopping.precision.verdict import verdict
 from jax_sdprp.vector import Vector, divide, reduce, select
 
 MAX_LENGTH = 1e-3  # of a probe, relative to the variables; in float64 it is ∛eps
@@ -49,8 +50,8 @@ def start(state: State) -> ConjugatePairs:
     return ConjugatePairs(empty, empty, jnp.zeros_like(state.nit), no, no)
 
 
-def propose(state: State, probe: Probe, findings: Findings, eps: float) -> Vector:
-    assert state.audit is not None
+def next_probe(rule: Rule, carry: Carry, findings: Findings) -> Vector:
+    state, probe, eps = carry.state, carry.probe, rule.eps
     x, g, box, dtype = state.x, state.gradient, state.box, state.f.dtype
     estimate, pairs, free = findings.estimate, findings.pairs, box.free(x, g)
 
@@ -72,9 +73,9 @@ def propose(state: State, probe: Probe, findings: Findings, eps: float) -> Vecto
     length = min(MAX_LENGTH, eps ** (1 / 3)) * (1 + state.audit.rounds.astype(dtype) / 2)
     per_length = error.where(pairs.lengthen, 1) / size
 
-    def correct(carry: tuple[Array, Vector]) -> tuple[Array, Vector]:
+    def correct(so_far: tuple[Array, Vector]) -> tuple[Array, Vector]:
         """At first, make d conjugate and give it its length. Later, mend what the box cuts off."""
-        count, d = carry
+        count, d = so_far
         excess = x + d - box.project(x + d)
         steep = (-excess).where(count > 0, d.where(~pairs.retry))
         (d,) = _project_out(
@@ -86,13 +87,13 @@ def propose(state: State, probe: Probe, findings: Findings, eps: float) -> Vecto
         return jnp.where((count > 0) & (cut == 0), CORRECTIONS, count) + 1, d
 
     first = vary_like((jnp.zeros_like(pairs.known), probe.step.where(pairs.retry, downhill)), x)
-    return jax.lax.while_loop(lambda carry: carry[0] <= CORRECTIONS, correct, first)[1]
+    return jax.lax.while_loop(lambda so_far: so_far[0] <= CORRECTIONS, correct, first)[1]
 
 
 def take_in(
-    problem: Problem, state: State, probe: Probe, reading: Reading, findings: Findings
-) -> tuple[State, Probe, Findings]:
-    assert state.audit is not None
+    rule: Rule, carry: Carry, reading: Reading, findings: Findings
+) -> tuple[Carry, Findings]:
+    state, probe = carry.state, carry.probe
     x, g, dtype, pairs = state.x, state.gradient, state.f.dtype, findings.pairs
     finite, s, y, slope, end_slope = reading
     new_s, new_y = _project_out(pairs.known, dtype, pairs.s, y, (s, pairs.s), (y, pairs.y))
@@ -136,10 +137,10 @@ def take_in(
     full = (pairs.known >= _most_pairs(x)) | (pairs.known.astype(dtype) >= free_count)
     over = descends | ~(curved | too_short) | full | (probe.number >= _most_pairs(x) + SPARE_PROBES)
 
-    judged = precision.verdict(problem, state, probe, reading, findings.estimate.noise, descends)
-    state = select(over, judged, state)
+    judged = verdict(rule, state, probe, reading, findings.estimate.noise, descends)
+    state, proposal = select(over, judged, (state, carry.proposal))
     probe = probe._replace(step=probe.step.where(too_short, new_s)).then(Phase.SEARCH, over)
-    return state, probe, findings._replace(pairs=pairs)
+    return Carry(state, proposal, probe), findings._replace(pairs=pairs)
 
 
 def _project_out(

@@ -48,7 +48,7 @@ def distance(state: State, scales: Scales) -> Array:
     return max_norm(abs(state.x - scales.x).map(divide, sizes(state)), state.f.dtype)
 
 
-def take(rows: Rows, state: State, old: Scales) -> Scales:
+def take_scales(rows: Rows, state: State, old: Scales) -> Scales:
     """The scales at x. They cost a few evaluations of the constraints, and none of f."""
     x, parts, dtype, size = state.x, state.aux, state.f.dtype, _generous_sizes(state)
 
