@@ -28,7 +28,10 @@ def accelerated() -> AbstractContextManager[Any]:
 
 
 def by_platform(on_cpu: Callable[..., Any], elsewhere: Callable[..., Any], *operands: Any) -> Any:
-    """One of the two. The second is in the accelerator's form, and traced only if it is lowered."""
+    """One of the two. The second is in the accelerator's form, and traced only if it is lowered.
+
+    `lax.platform_dependent` alone would trace both, which adds an eighth to a CPU's compile time.
+    """
     kinds, layout = jax.tree.flatten(jax.eval_shape(on_cpu, *operands))
     avals = tuple(jax.core.ShapedArray(kind.shape, kind.dtype) for kind in kinds)
     structure = jax.tree.structure(operands)
@@ -44,9 +47,10 @@ def by_platform(on_cpu: Callable[..., Any], elsewhere: Callable[..., Any], *oper
     return jax.lax.platform_dependent(*operands, cpu=on_cpu, default=deferred)
 
 
-def _batch(leaves: Any, axes: Any, *, function: Any, avals: Any) -> Any:
-    size = next(a.shape[axis] for a, axis in zip(leaves, axes, strict=True) if axis is not None)
-    avals = tuple(jax.core.ShapedArray((size, *aval.shape), aval.dtype) for aval in avals)
+def _batch(batch: Any, leaves: Any, axes: Any, *, function: Any, avals: Any) -> Any:
+    if all(axis is None for axis in axes):
+        return _DEFERRED.bind(*leaves, function=function, avals=avals), [None] * len(avals)
+    avals = tuple(jax.core.ShapedArray((batch.size, *aval.shape), aval.dtype) for aval in avals)
     mapped = jax.vmap(function, tuple(axes))
     return _DEFERRED.bind(*leaves, function=mapped, avals=avals), [0] * len(avals)
 
@@ -60,4 +64,4 @@ mlir.register_lowering(
 ad.primitive_jvps[_DEFERRED] = lambda primals, tangents, *, function, avals: jax.jvp(
     function, tuple(primals), tuple(map(ad.instantiate_zeros, tangents))
 )
-batching.primitive_batchers[_DEFERRED] = _batch
+batching.fancy_primitive_batchers[_DEFERRED] = _batch

@@ -100,7 +100,7 @@ def step(
 def begin(problem: Problem, start: Start) -> State:
     """The state before any evaluation."""
     check_room(problem.method.pairs, start.x0, (start, problem))
-    return cache.call(core.begin, outline(problem), start, effort=0)
+    return cache.call(core.begin, outline(problem), start)
 
 
 def _advance(problem: Problem, state: State, iterations: int) -> State:

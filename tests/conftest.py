@@ -8,7 +8,6 @@ import jax
 import numpy as np
 import pytest
 
-from benchmarks.accuracy.switches import SAFEGUARDS, switched_off
 from benchmarks.devices import imitation
 from jax_sdprp.compiling import cache
 
@@ -21,7 +20,6 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 def pytest_addoption(parser):
     parser.addoption("--optimised", action="store_true", help="compile every test as for a user")
     parser.addoption("--accelerator", action="store_true", help="imitate a GPU in every test")
-    parser.addoption("--without", choices=SAFEGUARDS, help="see which tests need this safeguard")
 
 
 def pytest_configure(config):
@@ -30,13 +28,6 @@ def pytest_configure(config):
     if not config.getoption("optimised") and jax.__version_info__ < (0, 11):
         flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
         os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {flags}"  # twice as fast
-
-
-@pytest.fixture(autouse=True, scope="session")
-def without_a_safeguard(pytestconfig):
-    name = pytestconfig.getoption("without")
-    with switched_off(list(SAFEGUARDS).index(name)) if name else contextlib.nullcontext():
-        yield
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -74,11 +74,10 @@ def program(
 ) -> Any:
     """`function`, jitted for operands like these, of which it uses up the first `donate`.
 
-    `effort` lowers XLA's level of optimisation.
+    `effort` lowers XLA's level of optimisation. A program inside a trace can have none.
     """
     leaves, structure = jax.tree.flatten(operands)
     shapes = [getattr(leaf, "shape", None) for leaf in leaves]
-    effort = effort if effort is not None and is_direct() else None  # an inner jit takes no options
 
     def make() -> Any:
         # JAX's own caches hold on to a function, so each entry has one that can go with it.
@@ -91,9 +90,9 @@ def program(
     return remember((function, effort, donate, structure, *shapes), make)
 
 
-def call(function: Callable[..., PyTree], *operands: PyTree, effort: int | None = None) -> PyTree:
+def call(function: Callable[..., PyTree], *operands: PyTree) -> PyTree:
     """`function(*operands)`, compiled. `function` is one of this package's, and has no closure."""
-    outputs = program(function, *operands, effort=effort)(*operands)
+    outputs = program(function, *operands)(*operands)
     if is_direct():  # even a JAX array may share its memory with an array that the user can change
         jax.block_until_ready(jax.tree.leaves(outputs)[:1])  # the rest are ready with the first
     return outputs

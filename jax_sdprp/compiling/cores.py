@@ -97,7 +97,7 @@ def join(shares: list[PyTree], size: int) -> PyTree:
     if any(map(devices.is_committed, jax.tree.leaves(shares[0]))):
         return jax.device_put(joined, jax.tree.map(lambda leaf: leaf.sharding, shares[0]))
     # For many arrays, a program that returns them is quicker than `device_put`.
-    return cache.call(_identity, joined, effort=0)
+    return cache.call(_identity, joined)
 
 
 def _identity(tree: PyTree) -> PyTree:

@@ -1,7 +1,4 @@
-"""A task called from Python, outside any trace: its methods as programs, and Python's own loop.
-
-Between programs the state travels as a `Bundle`, without its constants.
-"""
+"""A task called from Python, outside any trace: its methods as programs, and Python's own loop."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,14 +9,13 @@ import numpy as np
 from jax import Array
 
 from jax_sdprp.compiling import cache, kernel
-from jax_sdprp.compiling.bundle import Bundle
 from jax_sdprp.compiling.tracing import functions_in, outline, without_functions
 from jax_sdprp.loop import chunks
 from jax_sdprp.loop.task import Position, Task, Until
 from jax_sdprp.state import Constants, bare, constants_of, within
 from jax_sdprp.vector import PyTree, Vector
 
-# These solves are over too soon to repay full optimisation, which takes a third of the compile.
+# These solves are over too soon to repay full optimisation, which adds a fifth to the compile.
 # Tiny ones, which people follow step by step, still get it, and so round as they do under jit.
 QUICK_SIZES, QUICK_COST = range(17, 513), 32_768
 
@@ -34,35 +30,35 @@ class Programs:
         cost = max((function.code.cost for function in functions_in(task)), default=0)
         self._effort = 1 if size in QUICK_SIZES and cost < QUICK_COST else None
 
-    def begin(self, start: Any) -> Bundle:
-        state, self.constants = cache.call(_begin, outline(self._task), start, effort=0)
+    def begin(self, start: Any) -> PyTree:
+        state, self._constants = cache.call(_begin, outline(self._task), start)
         return state
 
-    def advance(self, state: Bundle, until: Until) -> tuple[Bundle, bool]:
+    def advance(self, state: PyTree, until: Until) -> tuple[PyTree, bool]:
         """For about a second at most."""
         limits = np.array([*until, self._pace.budget], np.int32)
         with self._pace.chunk():
-            state, figures = self._call(_advance, 1, state, self._task, self.constants, limits)
+            state, figures = self._call(_advance, 1, state, self._task, self._constants, limits)
             due, done, nit, nfev, unfinished = np.asarray(figures)  # this waits for the program
         if not due:
             self._pace.adapt(state)
         self._position = Position(done > 0, nit, nfev, unfinished > 0)
         return state, due > 0
 
-    def position(self, state: Bundle) -> Position:
+    def position(self, state: PyTree) -> Position:
         return self._position
 
-    def blank_findings(self, state: Bundle) -> None:
+    def blank_findings(self, state: PyTree) -> None:
         return None  # they take as much room as the state, so they wait for the first check
 
-    def check(self, state: Bundle, findings: Bundle | None) -> tuple[Bundle, Bundle]:
-        fixed = self._bare_task, self.constants
+    def check(self, state: PyTree, findings: PyTree) -> tuple[PyTree, PyTree]:
+        fixed = self._bare_task, self._constants
         if findings is None:
-            findings = cache.call(_blank_findings, state, *fixed, effort=0)
+            findings = cache.call(_blank_findings, state, *fixed)
         return self._call(_check, 2, state, findings, *fixed)
 
-    def output(self, state: Bundle) -> tuple[Any, None]:
-        return cache.call(_result, state, self._bare_task, self.constants, effort=0), None
+    def output(self, state: PyTree) -> tuple[Any, None]:
+        return cache.call(_result, state, self._bare_task, self._constants), None
 
     def _call(self, function: Callable[..., PyTree], donate: int, *operands: PyTree) -> PyTree:
         if function not in self._programs:  # looking it up costs as much as calling it
@@ -86,35 +82,33 @@ def zero_if_any_lane(flag: bool, count: Any) -> Any:
     return count  # there are no lanes, so none has to wait
 
 
+# The programs. Between them the state travels without its constants, which none of them changes.
+
+
 @kernel.whole_program
-def _begin(task: Task, start: Any) -> tuple[Bundle, Constants]:
+def _begin(task: Task, start: Any) -> tuple[PyTree, Constants]:
     state = task.begin(start)
-    return Bundle.of(bare(state)), constants_of(state)
+    return bare(state), constants_of(state)
 
 
 @kernel.whole_program
-def _advance(old: Bundle, task: Task, constants: Constants, limits: Array) -> tuple[Bundle, Array]:
-    state, (nit, nfev, budget) = within(old.open(), constants), limits
-    state, due = task.advance(
-        state, Until(nit, nfev).sooner(nfev=task.position(state).nfev + budget)
-    )
-    figures = [figure.astype(jnp.int32) for figure in (due, *task.position(state))]
-    return Bundle.of(bare(state)), jnp.stack(figures)
+def _advance(old: PyTree, task: Task, constants: Constants, limits: Array) -> tuple[PyTree, Array]:
+    state, (nit, nfev, budget) = within(old, constants), limits
+    until = Until(nit, nfev).sooner(nfev=task.position(state).nfev + budget)
+    state, due = task.advance(state, until)
+    return bare(state), jnp.stack([a.astype(jnp.int32) for a in (due, *task.position(state))])
 
 
 @kernel.whole_program
-def _blank_findings(state: Bundle, task: Task, constants: Constants) -> Bundle:
-    return Bundle.of(task.blank_findings(within(state.open(), constants)))
+def _blank_findings(state: PyTree, task: Task, constants: Constants) -> PyTree:
+    return task.blank_findings(within(state, constants))
 
 
 @kernel.whole_program
-def _check(
-    state: Bundle, findings: Bundle, task: Task, constants: Constants
-) -> tuple[Bundle, Bundle]:
-    after, found = task.check(within(state.open(), constants), findings.open())
-    return Bundle.of(bare(after)), Bundle.of(found)
+def _check(state: PyTree, findings: PyTree, task: Task, constants: Constants) -> PyTree:
+    return bare(task.check(within(state, constants), findings))
 
 
 @kernel.whole_program
-def _result(state: Bundle, task: Task, constants: Constants) -> Any:
-    return task.output(within(state.open(), constants))[0]
+def _result(state: PyTree, task: Task, constants: Constants) -> Any:
+    return task.output(within(state, constants))[0]

@@ -55,7 +55,7 @@ def solve_all(queue: Queue, plan: Lanes) -> Result:
 def solve_directly(queue: Queue, size: int, plan: Lanes) -> Result:
     """From Python: in chunks, and with a thread for each `plan.problems` of the `size`."""
     firsts = [min(first, size - plan.problems) for first in range(0, size, plan.problems)]
-    blanks = [cache.call(_blank, queue, plan, effort=0) for _ in firsts]
+    blanks = [cache.call(_blank, queue, plan) for _ in firsts]
     zero = np.int32(0)
     program = cores.compiled(_rounds, blanks[0], queue, plan, zero, zero, threads=len(firsts))
 

@@ -147,13 +147,11 @@ def rejected(search: Search, verdict: Verdict) -> tuple[Array, Search, Array]:
         slope=jnp.where(at_origin, divide(verdict.start_slope, sample.t), last.slope)
     )
 
-    # The trial becomes one end of the bracket. A step was not too long if only noise said so.
+    # The trial becomes one end of the bracket.
     too_short = verdict.decreased & (sample.slope < 0) & (sample.f <= last.f + verdict.slack)
     short = select(too_short, sample, last)
     long = select(too_short | ~verdict.moved, search.long, sample)
-    misjudged = too_short & (long.slope < 0) & (long.f <= sample.f + verdict.slack)
-    bracketed = (long.t > 0) & ~misjudged
-    long = long._replace(t=jnp.where(bracketed, long.t, 0))
+    bracketed = long.t > 0
 
     left, right = select(bracketed, (short, long), (last, sample))
     width, fraction = right.t - left.t, _minimiser(left, right, verdict.slack)
@@ -162,11 +160,8 @@ def rejected(search: Search, verdict: Verdict) -> tuple[Array, Search, Array]:
     beyond = jnp.where(verdict.moved & (fraction > 1), left.t + width * fraction, jnp.inf)
     beyond = jnp.clip(beyond, MIN_GROWTH * sample.t, verdict.growth * sample.t)
 
-    # With one, interpolate. If trial after trial is too long, f is far from a cubic, so shrink ever
-    # faster. Once the curvature condition is waived, go back to the step that decreased f.
-    all_too_long = (short.t == 0) & (trials > 1)
-    ceiling = jnp.exp2(-search.trials.astype(width.dtype))
-    fraction = jnp.where(all_too_long, jnp.minimum(fraction, ceiling), fraction)
+    # With one, interpolate. Once the curvature condition is waived, go back to the step that
+    # decreased f.
     fraction = jnp.where(verdict.singular, BEFORE_SINGULAR, fraction)
     inside = left.t + width * jnp.clip(fraction, MARGIN, 1 - MARGIN)
     inside = jnp.where((trials >= WAIVE_AFTER) & (short.t > 0), short.t, inside)

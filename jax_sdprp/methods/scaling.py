@@ -90,10 +90,7 @@ class DiagonalScaling:
         (s, y, scale), step, dtype = pair, move.step, old.factor.dtype
         g, size, typical = step.new.g.where(step.free), step.size, move.box.typical_size()
 
-        # 1. Add the pair to the sums. A variable that rounding held still may have been on its
-        # way, so it is credited with an ulp. Otherwise its scale would stay too small to move it.
-        ulp = step.new.x.ulp().where(step.free) * scale
-        s = abs(s).at_least(ulp)
+        # 1. Add the pair to the sums.
         decay = jnp.where(step.taken, DECAY, jnp.ones_like(scale))
         s_squared = (old.s_squared * decay).where(~step.restart) + s * s
         y_squared = (old.y_squared * decay).where(~step.restart) + y * y

@@ -46,7 +46,7 @@ class UserState:
     @property
     def result(self) -> Result:
         """The `Result` so far. Its status is `Status.RUNNING` until the solve is done."""
-        return self.packing.result(cache.call(_result, self.solver, effort=0))
+        return self.packing.result(cache.call(_result, self.solver))
 
     def __repr__(self) -> str:
         return f"State of a {self.result!r}"

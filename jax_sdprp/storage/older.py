@@ -100,7 +100,7 @@ def read(reader: Reader, like: State, version: int) -> State:
     kept |= {"constants": field("constants"), "progress": like.progress._replace(horizon=horizon)}
     for name in [name for name in reader.arrays if name.startswith(prefix)]:
         del reader.arrays[name]
-    return cache.call(_restart, like.replace(stop=stop, **kept), reader.part.packing, effort=0)
+    return cache.call(_restart, like.replace(stop=stop, **kept), reader.part.packing)
 
 
 def _unpacked(packing: Packing) -> Packing:

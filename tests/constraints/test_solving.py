@@ -10,7 +10,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jax_sdprp import SDPRP, Constraint, PaperSDPRP, Status, form, minimize
-from jax_sdprp.constraints.scaling import SAMPLES
+from jax_sdprp.constraints.scales import SAMPLES
 from tests.support import Recorder, all_methods
 
 HS71 = np.array([1, 4.7429996, 3.8211500, 1.3794083])

@@ -82,7 +82,7 @@ def memory():
         patch.object(type(devices[0]), "memory_stats", lambda d: {"bytes_limit": limits[d]}),
         patch.object(capacity, "SURELY_FITS", 0),
         patch("jax_sdprp.compiling.cache.program", side_effect=Allowed),
-        patch("jax_sdprp.derivatives.curvature.call", side_effect=Allowed),
+        patch("jax_sdprp.derivatives.curvature.differentiate_twice", side_effect=Allowed),
     ):
         assert not any(map(fits, calls))
         with jax.default_device(devices[-1]):

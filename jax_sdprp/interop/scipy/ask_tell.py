@@ -1,4 +1,8 @@
-"""The loop turned inside out: it asks for a point, and is told the value and the gradient there."""
+"""The loop turned inside out: it asks for a point, and is told the value and the gradient there.
+
+The host calls a program for every evaluation, so the state travels as a `Bundle`. Without that, a
+small solve takes 1.3 times as long.
+"""
 
 import functools
 from collections.abc import Callable
@@ -11,7 +15,7 @@ from jax import Array
 
 from jax_sdprp.compiling import cache, kernel
 from jax_sdprp.compiling.bundle import Bundle
-from jax_sdprp.loop import bounded, direct
+from jax_sdprp.loop import bounded
 from jax_sdprp.problem.inputs import Problem, Start
 from jax_sdprp.problem.objective import Evaluation
 from jax_sdprp.result import Result, Status
@@ -21,6 +25,7 @@ from jax_sdprp.stopping.base import Carry
 from jax_sdprp.vector import Vector
 
 Evaluate = Callable[[np.ndarray], tuple[float, np.ndarray]]
+SMALL = 512  # up to so many variables, optimising the checks would take longer than it saves
 _FIGURES = 5  # the status, nit, and whether it is restarting, a check is due, and a probe is wanted
 
 
@@ -41,10 +46,9 @@ class AskTell:
 
     @_in_float64
     def __init__(self, problem: Problem, start: Start) -> None:
-        self._programs = direct.Programs(bounded.Bounded(problem), start)
-        self._carry = self._programs.begin(start)
+        self._carry, self._fixed = cache.call(_begin, problem, start)
         self._findings: Bundle | None = None
-        self._fixed = cache.call(Bundle.of, (problem, self._programs.constants), effort=0)
+        self._effort = 0 if start.x0.size <= SMALL and cache.is_direct() else None
         self._advance = cache.program(_advance, self._carry, self._fixed, donate=1)
         self._look()
 
@@ -63,17 +67,21 @@ class AskTell:
     @_in_float64
     def result(self, exhausted: bool) -> Result:
         """The result so far, on the host. If `exhausted`, it ends at its evaluation limit."""
-        return jax.device_get(cache.call(_result, self._carry, self._fixed, exhausted, effort=0))
+        return jax.device_get(cache.call(_result, self._carry, self._fixed, exhausted))
 
     @_in_float64
     def _take_turn(self) -> bool:
         """Give the check a turn, and say whether it wants another probe."""
-        self._carry, self._findings = self._programs.check(self._carry, self._findings)
+        if self._findings is None:  # most solves never compile the checks
+            self._findings = cache.call(_blank_findings, self._carry, self._fixed)
+            operands = self._carry, self._findings, self._fixed
+            self._check = cache.program(_check, *operands, effort=self._effort, donate=2)
+        self._carry, self._findings = self._check(self._carry, self._findings, self._fixed)
         self._look()
         return self._probing
 
     def _look(self) -> None:
-        self._carry, head = cache.call(_review, self._carry, self._fixed, effort=0)
+        self._carry, head = cache.call(_review, self._carry, self._fixed)
         self._receive(head)
 
     def _receive(self, head: Array) -> None:
@@ -95,6 +103,25 @@ def _close(problem: Problem, carry: Carry) -> tuple[Bundle, Array]:
     figures = state.status, state.nit, state.restarting, due, carry.probe.wanted
     head = [jnp.stack([jnp.float64(a) for a in figures]), *bounded.next_point(carry).leaves]
     return Bundle.of(bare(carry)), jnp.concatenate(head)
+
+
+@kernel.whole_program
+def _begin(problem: Problem, start: Start) -> tuple[Bundle, Bundle]:
+    carry = bounded.Bounded(problem).begin(start)
+    return Bundle.of(bare(carry)), Bundle.of((problem, carry.state.constants))
+
+
+@kernel.whole_program
+def _blank_findings(bundle: Bundle, fixed: Bundle) -> Bundle:
+    problem, carry = _open(bundle, fixed)
+    return Bundle.of(bounded.Bounded(problem).blank_findings(carry))
+
+
+@kernel.whole_program
+def _check(bundle: Bundle, findings: Bundle, fixed: Bundle) -> tuple[Bundle, Bundle]:
+    problem, carry = _open(bundle, fixed)
+    carry, found = bounded.Bounded(problem).check(carry, findings.open())
+    return Bundle.of(bare(carry)), Bundle.of(found)
 
 
 @kernel.whole_program

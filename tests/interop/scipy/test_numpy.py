@@ -10,7 +10,7 @@ from scipy import optimize
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning, rosen, rosen_der
 
 from jax_sdprp import form, scipy_method
-from jax_sdprp.loop import direct
+from jax_sdprp.compiling import cache
 
 X0 = np.array([-1.2, 1.0, 0.3])
 BOX = Bounds([-2.0, -2.0, 0.2], [0.6, 2.0, 2.0])
@@ -332,10 +332,11 @@ def test_a_callback_may_be_annotated_with_a_name_that_is_not_defined():
 def test_the_solver_stays_on_the_cpu_beside_an_accelerator(monkeypatch, pytestconfig):
     if pytestconfig.getoption("accelerator"):
         pytest.skip("the imitation of a GPU takes the place of the CPU too")
-    forms, begin = [], direct.begin
+    forms, program = [], cache.program
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
     monkeypatch.setattr(
-        direct, "begin", lambda *a: forms.append(form.is_accelerated()) or begin(*a)
+        cache, "program", lambda *a, **k: forms.append(form.is_accelerated()) or program(*a, **k)
     )
     result = solve(rosen, jac=lambda x: forms.append(form.is_accelerated()) or rosen_der(x))
-    assert result.success and forms[:3] == [True, False, True]  # the user's calls are left alone
+    assert result.success and forms[:2] == [True, False]  # the user's calls are left alone
+    assert forms.count(True) == result.njev

@@ -13,7 +13,8 @@ import pytest
 
 from benchmarks.problems.batches import in_lockstep
 from jax_sdprp import SDPRP, PaperSDPRP, Status, init, minimize, minimize_batch, optax_sdprp, step
-from jax_sdprp.loop import chunks, direct
+from jax_sdprp.compiling import cache
+from jax_sdprp.loop import chunks
 from tests.support import rosenbrock
 
 X0, METHOD = np.array([0.3, 0.1]), SDPRP(0)
@@ -48,7 +49,7 @@ def test_a_traced_solve_compiles_the_objective_once(name):
 
 
 def test_a_direct_solve_compiles_the_objective_once_even_with_both_checks(monkeypatch, float32):
-    programs, find = {}, direct.cache.program
+    programs, find = {}, cache.program
 
     def noting(function, *operands, **options):
         def run(*inputs):
@@ -58,7 +59,7 @@ def test_a_direct_solve_compiles_the_objective_once_even_with_both_checks(monkey
         program = find(function, *operands, **options)
         return run
 
-    monkeypatch.setattr(direct.cache, "program", noting)
+    monkeypatch.setattr(cache, "program", noting)
     result = minimize(
         lambda x: marked(x[0]) + 1e9 * rosenbrock(x[:2]), [0.3, 0.1, 0], method=METHOD
     )
