@@ -70,7 +70,7 @@ class Box(NamedTuple):
 
     def residual(self, x: Vector, g: Vector) -> Vector:
         """|clip(-g, lower - x, upper - x)|, whose maximum is the optimality: the paper's eq. 32."""
-        # Clipping the step, not x - g, keeps a small gradient from vanishing beside a large x.
+        # Clipping the step, not x - g, keeps a small gradient from vanishing next to a large x.
         return abs(g).at_most(self.room(x, -g))
 
     def held(self, x: Vector, g: Vector, tol: Array, reach: Vector) -> Vector:

@@ -122,7 +122,8 @@ def summary(rows: list[Row], names: list[str]) -> str:
         if both := [ratios(row) for row in part if np.isfinite(ratios(row)).all()]:
             speed, cost = zip(*both, strict=True)
             notes.append(
-                f"{title}: speed-up {geometric_mean(speed):.1f}, worst {min(speed):.1f}; "
+                f"{title}: speed-up {geometric_mean(speed):.1f}, median {np.median(speed):.1f}, "
+                f"worst {min(speed):.1f}; "
                 f"evaluations over L-BFGS-B's {geometric_mean(cost):.2f}"
             )
     return "\n".join(

@@ -96,7 +96,7 @@ def at_pause(
     state, rule, augmented = carry.state, problem.rule, now.augmented(problem, rows)
 
     # An error in x that is worth `gain` changes Σρr² by no more than that. So when the gain is
-    # small beside it, r is known well enough. Once the rows are met, the solver's own stop decides.
+    # much smaller, r is known well enough. Once the rows are met, the solver's own stop decides.
     dtype, steps = state.f.dtype, state.nit - now.first_nit
     r, estimates = augmented.residuals(state.aux.c)
     squares, residual = reduce(dtype, [augmented.penalties * r * r], [now.scales.scaled(r)])

@@ -14,7 +14,7 @@ from jax_sdprp.state import State
 from jax_sdprp.vector import Vector, divide, max_norm, norm
 
 SAMPLES = 16  # differences of the rows: along each variable, or for more, along random directions
-LENGTH = 1e-3  # of each, beside the variables' sizes
+LENGTH = 1e-3  # of each, relative to the variables' sizes
 SHARE = 0.1  # a variable near zero has this much of its past size, and a row of its own value
 PEERS = 0.01  # or this much of the largest variable, up to SHARE of a typical size
 WORTH = 3.0  # or the change that would be worth this many times its share of the slope of f
@@ -44,7 +44,7 @@ def sizes(state: State) -> Vector:
 
 
 def distance(state: State, scales: Scales) -> Array:
-    """How far x is from where the scales were taken, beside the sizes."""
+    """How far x is from where the scales were taken, relative to the sizes."""
     return max_norm(abs(state.x - scales.x).map(divide, sizes(state)), state.f.dtype)
 
 

@@ -3,7 +3,7 @@
 1. Scale it to A = SHS, whose rows are of one size. Then the units of x and f play no part.
 2. Solve with A: by its eigenvalues if it is small, and otherwise from its products alone.
 3. Refine: solve again for the residual, and add that correction. This finds the components that
-   are tiny beside the others. And the last correction is about the size of the error.
+   are tiny relative to the rest. And the last correction is about the size of the error.
 """
 
 from typing import Any
@@ -22,7 +22,7 @@ MAX_DIRECT_SIZE = 200  # up to this many variables, the matrix is formed and fac
 COLUMNS = 256  # of a larger matrix are formed at once, which bounds the memory
 NULL_POWER = 0.4  # a part of b in the null space is put down to rounding below eps to this power
 MAX_ROUNDS = 3  # the solve, and its corrections
-MAX_ERROR = 0.01  # the largest last correction that is accepted, beside the solution
+MAX_ERROR = 0.01  # the largest last correction that is accepted, relative to the solution
 
 
 def solve_symmetric(

@@ -36,7 +36,7 @@ MAX_BIGGS = 10.0  # the most that values of f may change the curvature that the 
 
 
 class Wolfe(NamedTuple):
-    """c₂ of the curvature condition: how steep the path may still be, beside its first slope."""
+    """c₂ of the curvature condition: how steep the path may be, relative to its first slope."""
 
     downhill: Array | float
     uphill: float | None  # None for the weak condition

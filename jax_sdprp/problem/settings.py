@@ -17,7 +17,7 @@ from jax_sdprp.vector import PyTree, Vector
 
 _MAX_COUNT = 2**30  # leaves int32 counters room to add
 HISTORY_BYTES = 64  # for each entry: five figures, and the copy that pads them
-SOLVE_VECTORS = 16  # about what a solve holds beside its memory
+SOLVE_VECTORS = 16  # about what a solve holds apart from its memory
 
 
 def read_limits(tol: Any, max_steps: Any, max_evals: Any, batch: tuple[int, ...] = ()) -> Limits:

@@ -23,7 +23,7 @@ from jax_sdprp.vector import Vector, reduce
 PROBES = 8  # the worst saddle, x·y, slopes down for half of all draws
 LENGTH_POWER = 0.4  # eps to this power is the first displacement, relative to the variable's size
 SHRINK = 0.25  # each draw is this much shorter, in case a size had to be assumed
-SHORT = 4  # beside a part that is kept, a draw shrinks this many times more, not to outweigh it
+SHORT = 4  # more shrinkings of a draw that joins a kept part, so as not to outweigh it
 LEAST_ULPS = 16  # of a displacement, so that rounding leaves it
 FLAT_ULPS = 4  # a gradient that would change f by fewer ulps, over √n, across a variable is zero
 INSIDE = 0.1  # how far in a start that is not finite moves, relative to its size

@@ -1,4 +1,4 @@
-"""Whether x has settled, which the default rule asks for beside a small gradient.
+"""Whether x has settled, which the default rule asks for as well as a small gradient.
 
 One small step proves little, since the method may not have found the floor of a valley yet. So x
 has settled after a run: three tiny trials, ten slow iterations, or a mixture. Any other iteration
@@ -20,7 +20,7 @@ from jax_sdprp.vector import reduce
 
 # Chosen on NIST's fits, and checked on CUTEst and the workloads.
 SETTLED, TINY_WEIGHT, SLOW_WEIGHT = 30, 10, 3  # the evidence needed, and what each step adds
-TINY, TINY_ULPS = 1e-8, 32  # a tiny trial moves no variable by more than either, beside its size
+TINY, TINY_ULPS = 1e-8, 32  # a tiny trial has a relative step below one of these
 SLOW = 1e-5  # a slow iteration has a root mean square relative step below this,
 SLOW_GAIN = 1e-8  # and as many steps again would add less than this share to the fall in f;
 VERY_SLOW = 1e-7  # or below this, whatever it gains: a warm start has no fall to compare with
@@ -66,8 +66,8 @@ def update(old: State, state: State, measures: Measures, accepted: Array, eps: f
 def _is_tiny(trial: Trial, f: Array, eps: float) -> Array:
     most, slack = max(TINY, TINY_ULPS * eps), resolution(f, eps)
     tiny = trial.relative_step <= most
-    # Beside an answer of 0, |x| is no measure of what rounding does. If f changes as neither slope
-    # explains, rounding has the upper hand, and the step need only be tiny beside a typical size.
+    # Near an answer of 0, |x| is no measure of what rounding does. If f changes as neither slope
+    # explains, rounding has the upper hand, and the step need only be tiny for a typical size.
     change, slopes = trial.f - f, (trial.start_slope, trial.end_slope)
     unexplained = (change > jnp.maximum(*slopes) + slack) | (change < jnp.minimum(*slopes) - slack)
     underflows = (trial.start_slope == 0) & (trial.end_slope == 0)  # so it has, if the slopes do
@@ -119,7 +119,7 @@ def has_nearly_converged(state: State) -> Array:
 def is_plunging(state: State) -> Array:
     """Whether a variable is all but on a bound, and the rest of the way is still worth over tol.
 
-    That is so for log x near 0, where the steps soon look tiny beside the variable's past.
+    That is so for log x near 0, where the steps soon look tiny relative to the variable's past.
     """
     x, g, room = state.x, state.gradient, state.box.room(state.x, -state.gradient)
     near = (room <= state.span * NEAR_BOUND) & (room > x.ulp() * TINY_ULPS)

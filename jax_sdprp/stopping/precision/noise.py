@@ -5,7 +5,7 @@
    departure from linearity that does not shrink is noise, as from a long sum in the objective.
 2. Four probes move x by a few ulps. No x can have a gradient much below the change that they make.
 
-At a kink, too, the gradient jumps within a few ulps. But noise is small beside the change at the
+At a kink, too, the gradient jumps within a few ulps. But noise is far below the change at the
 widest scale, and a jump is not.
 """
 
