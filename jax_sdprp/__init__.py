@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from jax_sdprp.batch import minimize_batch
 from jax_sdprp.constraints.reading import Constraint
 from jax_sdprp.covariance import inverse_hessian
+from jax_sdprp.interior.method import InteriorPoint
 from jax_sdprp.interop.scipy import forks as _forks  # noqa: F401  (it must see every fork)
 from jax_sdprp.methods.paper import PaperSDPRP
 from jax_sdprp.methods.projected import SDPRP
@@ -23,6 +24,7 @@ __version__ = "0.3.0"
 __all__ = [
     "SDPRP",
     "Constraint",
+    "InteriorPoint",
     "PaperSDPRP",
     "Result",
     "Status",

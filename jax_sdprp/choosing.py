@@ -8,9 +8,12 @@ To add a method, write its `Method` or its `Task`, and give it a case here.
 
 from typing import Any
 
+from jax_sdprp.compiling.capacity import require_room
 from jax_sdprp.compiling.kernel import MAX_ARRAY
 from jax_sdprp.constraints.reading import Rows, read_multipliers
-from jax_sdprp.constraints.solving import Constrained
+from jax_sdprp.constraints.solving import Constrained, Spent
+from jax_sdprp.interior.functions import second_derivatives, trace_functions
+from jax_sdprp.interior.method import Interior, InteriorPoint
 from jax_sdprp.loop.bounded import Bounded
 from jax_sdprp.loop.task import Task
 from jax_sdprp.methods import in_box
@@ -24,12 +27,13 @@ from jax_sdprp.problem.inputs import Problem, Start, read_preconditioner
 from jax_sdprp.problem.objective import Objective
 from jax_sdprp.problem.packing import Packing
 from jax_sdprp.problem.settings import check_room
+from jax_sdprp.sharding import may_be_split, placement
 from jax_sdprp.state import State
 from jax_sdprp.stopping.base import Rule
 from jax_sdprp.stopping.rules import Settled, Tolerance, ToleranceOrNoise
 from jax_sdprp.vector import PyTree, Vector
 
-AnyMethod = SDPRP | PaperSDPRP  # what `method=` takes
+AnyMethod = SDPRP | PaperSDPRP | InteriorPoint  # what `method=` takes
 
 # memory="auto". Chosen on CUTEst and on half of the workloads: see docs/benchmarks.md.
 AUTO_PAIRS = 10
@@ -44,6 +48,12 @@ USEFUL_PAIRS = 32  # more than this, and than twice the number of variables, add
 # numbers outweighs that.
 EXPENSIVE = 4
 
+# With constraints and no `method`, the interior-point method is taken within all of these.
+INTERIOR_BASE, INTERIOR_PER_ROW, INTERIOR_SIZE = 50, 20, 1000  # variables
+INTERIOR_ENTRIES = 5_000_000  # of the Jacobian
+INTERIOR_WORK = 1e10  # numbers that one Hessian touches
+MOST_DENSE, DENSE_COPIES = 10_000, 5  # variables if it is asked for; and the matrices that it holds
+
 
 def choose_task(
     method: Any,
@@ -55,12 +65,21 @@ def choose_task(
     x: Vector,
 ) -> Task:
     """What `minimize` runs. x has the types at which the user's functions were traced."""
-    problem = choose(method, objective, packing, x, start.limits.tol is None, rows)
-    task: Task = Bounded(problem)
-    if rows is not None:
-        task = Constrained(problem, rows, read_multipliers(multipliers, rows))
-    check_room(problem.method.pairs, start.x0, (start, task))
-    return task
+    first = Vector([]) if rows is None else read_multipliers(multipliers, rows)
+    flags = {"is_warm": multipliers is not None, "has_tol": start.limits.tol is not None}
+    if isinstance(method, InteriorPoint) and x.size:
+        _check_interior(objective, rows, start, x)
+        return Interior(trace_functions(objective, rows, x), first, None, **flags)
+
+    given = None if isinstance(method, InteriorPoint) else method  # with no variables, any will do
+    problem = choose(given, objective, packing, x, start.limits.tol is None, rows)
+    check_room(problem.method.pairs, start.x0, (start, problem, rows, first))
+    if rows is None:
+        return Bounded(problem)
+    by_multipliers = Constrained(problem, rows, first, Spent())
+    if method is None and _prefers_interior(objective, rows, start, x):
+        return Interior(trace_functions(objective, rows, x), first, by_multipliers, **flags)
+    return by_multipliers
 
 
 def choose(
@@ -93,8 +112,15 @@ def choose(
             scaling: Any = Preconditioner(precondition) if precondition else DiagonalScaling(pairs)
             formula = LimitedMemory(pairs, scaling, wait) if pairs else Conjugate(scaling)
             built = Projected(formula, eps)
+        case InteriorPoint():
+            raise TypeError(
+                "Only minimize takes InteriorPoint(). For a batch, map minimize over it with "
+                "jax.vmap. Otherwise leave method out, or pass SDPRP()."
+            )
         case _:
-            raise TypeError(f"method must be SDPRP(...) or PaperSDPRP(...), not {method!r}.")
+            raise TypeError(
+                f"method must be SDPRP(...), PaperSDPRP(...) or InteriorPoint(), not {method!r}."
+            )
     return Problem(objective, built, _rule_for(built, eps, by_default))
 
 
@@ -114,6 +140,42 @@ def pairs_in(method_state: PyTree) -> int:
     """How many pairs a method with this state remembers."""
     formula: PyTree = getattr(method_state, "formula", None)
     return formula.w.shape[-1] if hasattr(formula, "w") else 0
+
+
+def _prefers_interior(objective: Objective, rows: Rows, start: Start, x: Vector) -> bool:
+    """Whether it would be the quicker, or not much the slower, and can run at all."""
+    n, m, cost = x.size, rows.size, objective.cost + rows.weighted.cost
+    if not 0 < n <= min(INTERIOR_BASE + INTERIOR_PER_ROW * m, INTERIOR_SIZE):
+        return False
+    if n * m > INTERIOR_ENTRIES or n * cost > INTERIOR_WORK or _is_sharded(start, objective, rows):
+        return False
+    return second_derivatives(objective, rows, x) is not None
+
+
+def _check_interior(objective: Objective, rows: Rows | None, start: Start, x: Vector) -> None:
+    n, m, instead = x.size, 0 if rows is None else rows.size, "Use method=SDPRP()"
+    if n > MOST_DENSE:
+        raise ValueError(
+            f"InteriorPoint() factorises a dense matrix, so it takes at most {MOST_DENSE:,} "
+            f"variables, but x0 has {n:,}. {instead}, whose memory is linear."
+        )
+    what = f"InteriorPoint() with {n:,} variables and {m:,} rows"
+    require_room(8 * DENSE_COPIES * n * (n + m), what, f"{instead}.", (start, objective, rows))
+    if _is_sharded(start, objective, rows):
+        raise ValueError(
+            f"InteriorPoint() holds dense matrices on one device, but the problem is on a mesh. "
+            f"{instead}, or solve a batch inside jax.shard_map."
+        )
+    if second_derivatives(objective, rows, x) is None:
+        raise TypeError(
+            "InteriorPoint() needs second derivatives of fun and of the constraints, and JAX "
+            f"cannot take them through a callback, or a rule with only a first one. {instead}."
+        )
+
+
+def _is_sharded(start: Start, *functions: Any) -> bool:
+    """Whether x may be split, or anything is on an explicit mesh, whose types would refuse it."""
+    return any(map(may_be_split, start.x0.leaves)) or placement(start, functions)[0] is not None
 
 
 def _auto_pairs(size: int, cost: int, rows: Rows | None) -> int:

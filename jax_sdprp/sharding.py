@@ -30,6 +30,15 @@ def is_split(leaf: Array) -> bool:
     return any(jax.typeof(leaf).sharding.spec)
 
 
+def may_be_split(leaf: Any) -> bool:
+    if not isinstance(leaf, jax.core.Tracer):
+        return isinstance(leaf, jax.Array) and not leaf.is_fully_replicated
+    # On a mesh's automatic axes, the type does not say.
+    mesh = jax.typeof(leaf).sharding.mesh
+    ways = [mesh.shape[axis] for axis in mesh.auto_axes if mesh.shape[axis] > 1]
+    return is_split(leaf) or any(size % count == 0 for size in leaf.shape for count in ways)
+
+
 def on_one_device(leaf: Array) -> bool:
     """Whether the array cannot be sharded, so that reshaping it moves nothing."""
     return jax.device_count() == 1 and jax.typeof(leaf).sharding.mesh.empty

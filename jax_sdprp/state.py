@@ -150,9 +150,10 @@ def within(tree: T, constants: Constants) -> T:
     return _replaced(tree, _Gap, constants)
 
 
-def constants_of(tree: PyTree) -> Constants:
+def constants_of(tree: PyTree) -> Any:
+    """None if it has none."""
     nodes = jax.tree.leaves(tree, lambda node: isinstance(node, Constants))
-    return next(node for node in nodes if isinstance(node, Constants))
+    return next((node for node in nodes if isinstance(node, Constants)), None)
 
 
 def _replaced(tree: T, kind: type, new: Any) -> T:

@@ -121,17 +121,30 @@ def small_product(left: Array, right: Array) -> Array:
     return jax.vmap(row)(left) if form.is_accelerated() else jax.lax.map(row, left)
 
 
-def map_units(function: Callable[[Array], Array], like: Array, at_once: int) -> Array:
+def map_units(function: Callable[[Array], Any], like: Array, at_once: int) -> Any:
     """`function` of each unit vector with the type of `like`. `at_once` bounds the memory."""
     positions = jnp.arange(like.size)
 
-    def at(position: Array) -> Array:
+    def at(position: Array) -> Any:
         unit = (positions == position).astype(like.dtype).reshape(like.shape)
         return function(unit + jnp.zeros_like(like))
 
     if like.size <= at_once:
         return jax.vmap(at)(positions)
     return jax.lax.map(at, positions, batch_size=at_once)
+
+
+def flatten(vector: Vector, dtype: Any) -> Array:
+    """As one array. It may have no leaves."""
+    return jnp.concatenate([jnp.zeros(0, dtype), *(a.astype(dtype).ravel() for a in vector.leaves)])
+
+
+def unflatten(array: Array, like: Vector) -> Vector:
+    ends = np.cumsum([0, *(leaf.size for leaf in like.leaves)])
+    return Vector(
+        array[start:end].reshape(leaf.shape).astype(leaf.dtype)
+        for start, end, leaf in zip(ends, ends[1:], like.leaves, strict=False)
+    )
 
 
 def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:

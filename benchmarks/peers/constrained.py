@@ -39,6 +39,11 @@ class OnHost:
         self._rows = jax.jit(lambda x, data: build(*data).rows(x))
         self._jacobian = jax.jit(lambda x, data: jax.jacrev(build(*data).rows)(x))
 
+        def lagrangian(x: jax.Array, y: jax.Array, weight: jax.Array, data: Any) -> jax.Array:
+            return weight * build(*data).objective(x) + y @ build(*data).rows(x)
+
+        self._hessian = jax.jit(jax.hessian(lagrangian))
+
     def solve(
         self, method: str, *data: Any, x0: Any = None, jacobian: Any = None, watch: Any = None
     ) -> Answer:
@@ -58,6 +63,7 @@ class OnHost:
             problem.most,
             lambda x: np.array(self._jacobian(x, data)) if jacobian is None else jacobian,
         )
+        rows.lagrangian = lambda x, y, weight: np.array(self._hessian(x, y, weight, data))
         x0 = np.clip(problem.x0 if x0 is None else x0, problem.lower, problem.upper)
         with warnings.catch_warnings(action="ignore"):
             x, success = HOSTED[method](fun, x0, problem, rows, jacobian)
@@ -80,9 +86,9 @@ def _scipy(method: str, options: dict[str, Any], *inputs: Any) -> tuple[np.ndarr
 
 
 def _ipopt(
-    fun: Any, x0: np.ndarray, problem: Constrained, rows: Any, jacobian: Any
+    fun: Any, x0: np.ndarray, problem: Constrained, rows: Any, jacobian: Any, exact: bool = False
 ) -> tuple[np.ndarray, bool]:
-    """With its limited-memory Hessian, and otherwise its defaults."""
+    """With its limited-memory Hessian or the `exact` one, and otherwise its defaults."""
     import cyipopt
 
     at = functools.lru_cache(1)(lambda bits: fun(np.frombuffer(bits)))
@@ -94,6 +100,16 @@ def _ipopt(
     }
     if jacobian is not None:
         calls |= {"jacobian": lambda x: jacobian.data, "jacobianstructure": lambda: jacobian.coords}
+    if exact:  # it is told which entries are not zero, at a random point
+        rng = np.random.default_rng(0)
+        point, y = x0 + 1e-3 * rng.random(x0.size), rng.random(problem.least.size)
+        first, second = map(np.nonzero, (rows.jac(point), np.tril(rows.lagrangian(point, y, 1.0))))
+        calls |= {
+            "jacobian": lambda x: rows.jac(x)[first],
+            "jacobianstructure": lambda: first,
+            "hessian": lambda x, y, weight: rows.lagrangian(x, y, weight)[second],
+            "hessianstructure": lambda: second,
+        }
     limits = problem.lower, problem.upper, problem.least, problem.most
     solver = cyipopt.Problem(x0.size, problem.least.size, type("Calls", (), calls), *limits)
     for option in (("print_level", 0), ("sb", "yes"), ("max_iter", MAX_ITERATIONS)):
@@ -106,7 +122,23 @@ HOSTED = {
     "SLSQP": functools.partial(_scipy, "SLSQP", {"ftol": SLSQP_FTOL}),
     "trust-constr": functools.partial(_scipy, "trust-constr", {}),
     "IPOPT": _ipopt,
+    "IPOPT, exact Hessian": functools.partial(_ipopt, exact=True),
 }
+
+
+def qpax(hessian: np.ndarray, matrix: np.ndarray, least: np.ndarray, most: np.ndarray) -> Any:
+    """From a QP's linear term to its x and its success, in float32. The rows have upper limits."""
+    import qpax as peer
+
+    equal = least == most
+    arrays = [np.float32(a) for a in (matrix[equal], most[equal], matrix[~equal], most[~equal])]
+
+    def solve(linear: jax.Array) -> tuple[jax.Array, jax.Array]:
+        options = {"backend": "i", "solver_tol": 1e-4}  # its default one fails here in float32
+        x, *_, converged, _ = peer.solve_qp(np.float32(hessian), linear, *arrays, **options)
+        return x, converged > 0
+
+    return solve
 
 
 def slsqp_jax(problem: Constrained) -> Callable[[], Answer]:

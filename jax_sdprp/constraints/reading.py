@@ -16,13 +16,13 @@ from jax_sdprp.box import Box
 from jax_sdprp.compiling import gradients
 from jax_sdprp.compiling.tracing import Trace
 from jax_sdprp.problem.arrays import cast, is_number_list, is_traced, refuse_scipy_bounds, to_array
-from jax_sdprp.problem.inputs import read_objective
+from jax_sdprp.problem.inputs import Start, read_objective
 from jax_sdprp.problem.objective import Objective, UntraceableError, explaining_tracers, like
 from jax_sdprp.problem.packing import Packing, plan
 from jax_sdprp.problem.settings import check_callable
 from jax_sdprp.problem.variables import read_box
 from jax_sdprp.sharding import full_like, is_split, on_one_device, typed_like, vary_like
-from jax_sdprp.vector import PyTree, Vector
+from jax_sdprp.vector import PyTree, Vector, every
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -59,13 +59,24 @@ class Rows:
     def size(self) -> int:
         return sum(map(math.prod, self.packing.plan.shapes))
 
+    @property
+    def zeros(self) -> Vector:
+        return Vector(self.weighted.params[: len(self.packing.plan.groups)])
+
+    def weighted_by(self, v: Vector) -> Objective:
+        return self.weighted.with_params([*v.leaves, *self.weighted.params[len(v.leaves) :]])
+
+    def checked(self, start: Start) -> Start:
+        """The start, with invalid bounds if some row's limits hold no value."""
+        lower = start.box.lower.where(every(self.limits.is_valid()), jnp.nan)
+        return start._replace(box=start.box._replace(lower=lower))
+
     def values(self, x: Vector) -> Vector:
         return self.weighted(x).aux
 
     def pull_back(self, x: Vector, v: Vector) -> Vector:
         """Jᵀv. The Jacobian J is never formed."""
-        params = [*v.leaves, *self.weighted.params[len(v.leaves) :]]
-        return self.weighted.with_params(params)(x).gradient()
+        return self.weighted_by(v)(x).gradient()
 
     def values_and_pull_back(self, x: Vector) -> tuple[Vector, Callable[[Vector], Vector]]:
         """Both from one evaluation, for a v that depends on the values."""
@@ -266,7 +277,7 @@ def _read_limits(constraints: list[Constraint], values: list[PyTree], packing: P
 
 def read_multipliers(multipliers: Any, rows: Rows) -> Vector:
     """An earlier result's, or zeros."""
-    zeros = Vector(rows.weighted.params[: len(rows.packing.plan.groups)])
+    zeros = rows.zeros
     if multipliers is None:
         return zeros
     values = rows.packing.tree(zeros)

@@ -24,7 +24,7 @@ from jax_sdprp.sharding import vary_like
 from jax_sdprp.state import State, bare, within
 from jax_sdprp.stopping import ending
 from jax_sdprp.stopping.base import Carry
-from jax_sdprp.vector import Vector, every, reduce, select
+from jax_sdprp.vector import Vector, reduce, select
 
 # Chosen on Hock and Schittkowski's problems: see docs/benchmarks.md.
 FIRST_PENALTY, GROWTH = 1.0, 10.0  # the penalty has no units: see `Scales.penalties`
@@ -64,10 +64,9 @@ class Round(NamedTuple):
 
 
 def begin(problem: Problem, start: Start, rows: Rows, multipliers: Vector) -> tuple[State, Round]:
-    """Before any evaluation. Limits that hold no value count as invalid bounds."""
+    """Before any evaluation."""
     multipliers = jax.tree.map(jnp.asarray, multipliers)
-    lower = start.box.lower.where(every(rows.limits.is_valid()), jnp.nan)
-    start, zeros = start._replace(box=start.box._replace(lower=lower)), multipliers.full(0)
+    start, zeros = rows.checked(start), multipliers.full(0)
     lagrangian = Augmented(problem.objective, rows, multipliers, zeros)
     state = core.begin(lagrangian.in_place_of(problem, start.x0), start)
     zero, count = jnp.zeros((), state.f.dtype), jnp.int32(0)
@@ -105,7 +104,7 @@ def at_pause(
     gain = lately * jnp.maximum(state.nit.astype(dtype) / LONG, 1)
     would_miss = (residual > FALL * now.residual) & (now.number > 1)
     solved = gain <= jnp.where(would_miss, BEFORE_MISS * squares, INEXACT * squares)
-    solved &= ~feasibility.is_met(rule, rows, state, now.scales, r, estimates)
+    solved &= ~feasibility.is_met(rule, rows, state, now.scales, estimates)
     # It also decides if the problem may be infeasible, since only an accurate x can show that.
     solved &= ~(would_miss & ((now.misses >= LEAST_MISSES) | _is_last_penalty(now, rule.eps)))
 
@@ -142,7 +141,7 @@ def _end_round(
     as_before, residual = reduce(dtype, peaks=[now.scales.scaled(r), scales.scaled(r)])
 
     # 2. Judge the round.
-    met = feasibility.is_met(rule, rows, state, scales, r, estimates)
+    met = feasibility.is_met(rule, rows, state, scales, estimates)
     ran_away = ~first & ~met & (state.ended_as(Status.UNBOUNDED) | _has_run_away(now, as_before))
     missed = ran_away | (~first & ~met & (as_before > FALL * now.residual))
     misses = jnp.where(missed, now.misses + 1, 0)

@@ -92,6 +92,13 @@ def _branch(condition: Any, if_true: Callable[[T], T], if_false: Callable[[T], T
     return within(chosen, constants)
 
 
+def branch(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """`lax.cond`, on values that hold no constants."""
+    return jax.lax.cond(
+        condition, lambda: vary_like(if_true(), condition), lambda: vary_like(if_false(), condition)
+    )
+
+
 def while_loop(going: Callable[[T], Array], body: Callable[[T], T], first: T) -> T:
     """`lax.while_loop`, on a pytree that holds a state."""
     # On an accelerator, each scalar that crosses the edge of a loop alone costs a kernel launch.

@@ -18,24 +18,32 @@ from jax_sdprp.loop import control
 from jax_sdprp.measure import measure
 from jax_sdprp.methods.base import Method, Step
 from jax_sdprp.problem.inputs import Problem, Start
+from jax_sdprp.problem.objective import Objective
 from jax_sdprp.result import Status
 from jax_sdprp.sharding import vary_like
 from jax_sdprp.state import Constants, Progress, State
 from jax_sdprp.stopping import ending
 from jax_sdprp.stopping.base import Rule
-from jax_sdprp.vector import reduce
+from jax_sdprp.vector import Vector, reduce
+
+
+def first_point(start: Start, objective: Objective) -> tuple[Vector, Constants, list[Any]]:
+    """x0 clipped to the box; the constants; and the reasons to end before any evaluation."""
+    (x0, box, limits), dtype = start, objective.dtype
+    x0 = vary_like(x0, objective, box, limits)
+    box, finite = box.laid_out_like(x0), abs(x0) < jnp.inf
+    faults = [x0.full(1).where(~mask) for mask in (box.is_valid(), finite)]
+    invalid, not_finite = reduce(dtype, peaks=faults)
+    x = box.project(x0.where(finite)).where(invalid == 0, x0)
+    reasons = [(invalid != 0, Status.INVALID_BOUNDS), (not_finite != 0, Status.NOT_FINITE)]
+    return x, Constants(box, limits._replace(tol=start.tolerance(dtype))), reasons
 
 
 def begin(problem: Problem, start: Start) -> State:
     """The state before any evaluation."""
-    objective, method, (x0, box, limits) = problem.objective, problem.method, start
-    dtype = objective.dtype
-    x0 = vary_like(x0, objective, box, limits)
-    box, finite = box.laid_out_like(x0), abs(x0) < jnp.inf
-    inside = box.project(x0.where(finite))
-    faults = [x0.full(1).where(~mask) for mask in (box.is_valid(), finite)]
-    invalid, not_finite, size = reduce(dtype, peaks=[*faults, abs(inside)])
-    x = inside.where(invalid == 0, x0)
+    objective, method, dtype = problem.objective, problem.method, problem.objective.dtype
+    x, constants, reasons = first_point(start, objective)
+    (size,) = reduce(dtype, peaks=[abs(x)])
     zero, count, unused = jnp.zeros((), dtype), jnp.zeros((), jnp.int32), cast(Any, None)
     zeros, none, infinity = x.full(0), x.full(False, bool), jnp.full((), jnp.inf, dtype)
     horizon = jnp.maximum(size, 1) / objective.eps**2
@@ -55,14 +63,13 @@ def begin(problem: Problem, start: Start) -> State:
         progress=Progress(infinity, infinity, count, count, horizon),
         audit=unused,
         stop=unused,
-        constants=Constants(box, limits._replace(tol=start.tolerance(dtype))),
+        constants=constants,
     )
-    reasons = (invalid != 0, Status.INVALID_BOUNDS), (not_finite != 0, Status.NOT_FINITE)
     state = ending.confirm(problem.rule.with_records(state), ending.propose(state, *reasons))
     # A solve that has already ended is never evaluated, and says so with NaN: 0/0.
     unknown = zero / (~state.done).astype(dtype)
     state = state.replace(f=unknown, gradient=zeros + unknown, optimality=infinity + unknown)
-    return vary_like(state, x0)
+    return vary_like(state, x)
 
 
 def take_pass(

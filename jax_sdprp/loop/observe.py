@@ -35,6 +35,7 @@ def observed(
     return Observed(
         task,
         None if callback is None else packing,
+        None,
         None if callback is None else keys.HostFunction(callback),
         history_length(start.limits.max_steps, (start, task)) if history else None,
         bool(progress),
@@ -66,18 +67,21 @@ class Observed(Task):
 
     task: Task
     packing: Packing | None  # for the callback
+    earlier: History | None  # of a task that has handed over to this one
     callback: keys.HostFunction | None = dataclasses.field(metadata={"static": True})
     entries: int | None = dataclasses.field(metadata={"static": True})  # of the history
     progress: bool = dataclasses.field(metadata={"static": True})
 
     def begin(self, start: Start) -> _State:
-        inner, count = self.task.begin(start), jnp.int32(0)
+        inner = self.task.begin(start)
+        _, nit, nfev, _ = self.task.position(inner)
+        seen = nit - (nfev == 0).astype(jnp.int32)
         if self.entries is None:
-            return _State(inner, count - 1, count, None, None)
+            return _State(inner, seen, nit, None, None)
         result = self.task.output(inner)[0]
         figures = _figures(result, result.x, self.task.free_set(inner))
-        history = History(*(jnp.full(self.entries, figure) for figure in figures))
-        return _State(inner, count - 1, count, history, result.x)
+        blank = History(*(jnp.full(self.entries, figure) for figure in figures))
+        return _State(inner, seen, nit, self.earlier or blank, result.x)
 
     def advance(self, state: _State, until: Until) -> tuple[_State, Array]:
         bar, sees_all = Bar(), self.entries is not None or self.callback is not None
@@ -128,6 +132,15 @@ class Observed(Task):
 
     def differentiable(self, start: Start, result: Result, extras: PyTree) -> Result:
         return self.task.differentiable(start, result, extras)
+
+    def successor(self, result: Result) -> tuple[Task, Array] | None:
+        if (found := self.task.successor(result)) is None:
+            return None
+        return dataclasses.replace(self, task=found[0], earlier=result.history), found[1]
+
+    @property
+    def needs_float64(self) -> bool:
+        return self.task.needs_float64
 
     @property
     def has_checks(self) -> bool:

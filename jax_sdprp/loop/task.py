@@ -46,6 +46,11 @@ class Task(abc.ABC):
     without them, so that they are compiled once for all the problems of a shape.
     """
 
+    @property
+    def needs_float64(self) -> bool:
+        """Whether its methods must run with x64 on. Its output is still in the user's dtypes."""
+        return False
+
     @abc.abstractmethod
     def begin(self, start: Any) -> PyTree:
         """The state before any evaluation."""
@@ -72,6 +77,10 @@ class Task(abc.ABC):
     def detached(self, start: Any) -> tuple["Task", Any]:
         """Both without derivatives, since `differentiable` does not go through the iterations."""
         return jax.lax.stop_gradient((self, start))
+
+    def successor(self, result: Any) -> tuple["Task", Array] | None:
+        """A task that can take over from this result, with the same output; and whether it must."""
+        return None
 
     @property
     def has_checks(self) -> bool:

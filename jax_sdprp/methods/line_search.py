@@ -160,8 +160,12 @@ def rejected(search: Search, verdict: Verdict) -> tuple[Array, Search, Array]:
     beyond = jnp.where(verdict.moved & (fraction > 1), left.t + width * fraction, jnp.inf)
     beyond = jnp.clip(beyond, MIN_GROWTH * sample.t, verdict.growth * sample.t)
 
-    # With one, interpolate. Once the curvature condition is waived, go back to the step that
-    # decreased f.
+    # With one, interpolate. If trial after trial is too long, f is far from a cubic, so shrink ever
+    # faster. Without that, a float32 solve whose f is rounding noise stalls ten times as often.
+    # Once the curvature condition is waived, go back to the step that decreased f.
+    all_too_long = (short.t == 0) & (trials > 1)
+    ceiling = jnp.exp2(-search.trials.astype(width.dtype))
+    fraction = jnp.where(all_too_long, jnp.minimum(fraction, ceiling), fraction)
     fraction = jnp.where(verdict.singular, BEFORE_SINGULAR, fraction)
     inside = left.t + width * jnp.clip(fraction, MARGIN, 1 - MARGIN)
     inside = jnp.where((trials >= WAIVE_AFTER) & (short.t > 0), short.t, inside)

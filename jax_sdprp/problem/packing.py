@@ -17,7 +17,7 @@ import numpy as np
 from jax_sdprp.compiling import pieces
 from jax_sdprp.compiling.buffers import own
 from jax_sdprp.result import Constant, Result
-from jax_sdprp.sharding import is_split
+from jax_sdprp.sharding import may_be_split
 from jax_sdprp.vector import PyTree, Vector
 
 LARGE_LEAF = 2**16  # from this size, a leaf's arithmetic outweighs the compiling of it
@@ -128,7 +128,7 @@ def plan(structure: Any, leaves: list[Any], optimised: list[bool], batch_axes: i
     shapes = tuple(leaf.shape[batch_axes:] for leaf in variables)
     groups: dict[Any, list[int]] = {}
     for i, (leaf, shape) in enumerate(zip(variables, shapes, strict=True)):
-        apart = math.prod(shape) >= LARGE_LEAF or _may_be_split(leaf)
+        apart = math.prod(shape) >= LARGE_LEAF or may_be_split(leaf)
         groups.setdefault(i if apart else leaf.dtype.name, []).append(i)
     others = {i: leaf for i, leaf in enumerate(leaves) if not optimised[i]}
     fixed = {i: own(a) for i, a in others.items() if isinstance(a, jax.Array | np.ndarray)}
@@ -143,15 +143,6 @@ def plan(structure: Any, leaves: list[Any], optimised: list[bool], batch_axes: i
             tuple(Constant(i, leaf) for i, leaf in others.items() if i not in fixed),
         ),
     )
-
-
-def _may_be_split(leaf: Any) -> bool:
-    if not isinstance(leaf, jax.core.Tracer):
-        return isinstance(leaf, jax.Array) and not leaf.is_fully_replicated
-    # On a mesh's automatic axes, the type does not say.
-    mesh = jax.typeof(leaf).sharding.mesh
-    ways = [mesh.shape[axis] for axis in mesh.auto_axes if mesh.shape[axis] > 1]
-    return is_split(leaf) or any(size % count == 0 for size in leaf.shape for count in ways)
 
 
 def _is_at_hand(array: Any) -> bool:

@@ -10,6 +10,8 @@ An ending goes through four stages, of which only the last touches the status:
 With an explicit `tol`, stages 2 and 3 do nothing.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -20,8 +22,11 @@ from jax_sdprp.stopping.base import Carry, Rule
 NONE = Status.RUNNING.value  # the proposal to go on
 
 
-def propose(state: State, *reasons: tuple[Array, Status]) -> Array:
-    """The status of the first reason that holds; failing those, of a limit that is reached."""
+def propose(state: Any, *reasons: tuple[Array, Status]) -> Array:
+    """The status of the first reason that holds; failing those, of a limit that is reached.
+
+    It reads only the state's status, counters and limits, so any method's state will do.
+    """
     steps = (state.nit >= state.limits.max_steps) & (state.nfev > 0), Status.MAX_STEPS
     evaluations = state.nfev >= state.limits.max_evals, Status.MAX_EVALS
     proposal = no_proposal(state)

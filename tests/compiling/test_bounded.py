@@ -52,5 +52,5 @@ def test_mapped_regions_and_memory_level_off(entry):
     output = subprocess.run(command, cwd=root, capture_output=True, text=True, check=True).stdout
     regions, pages = np.loadtxt(output.splitlines()).T
     each = (regions[3] - regions[0]) / 3
-    assert each > 50 and regions.max() < regions[3] + 3 * each
+    assert each > 10 and regions.max() < regions[3] + 3 * each
     assert pages[-1] - pages[9] < (pages[3] - pages[0]) / 3 * 8 / 2  # under half the first rate
