@@ -53,6 +53,7 @@ def cheap_garbage_collection():
 def pytest_cmdline_main(config):
     """Use two processes, unless told otherwise or pytest-xdist is missing."""
     if getattr(config.option, "numprocesses", 0) is None and not hasattr(config, "workerinput"):
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads would spin
         os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # they share any GPU
         config.option.numprocesses, config.option.dist = 2, "worksteal"
     return (yield)

@@ -8,10 +8,24 @@ import pytest
 from jax_sdprp import SDPRP, PaperSDPRP
 
 both_methods = pytest.mark.parametrize("method", [SDPRP(), PaperSDPRP()], ids=["default", "paper"])
-both_memories = pytest.mark.parametrize("method", [SDPRP(0), SDPRP(10)], ids=["m0", "m10"])
+both_memories = pytest.mark.parametrize("method", [SDPRP(0), SDPRP()], ids=["m0", "default"])
 all_methods = pytest.mark.parametrize(
-    "method", [SDPRP(0), SDPRP(10), PaperSDPRP()], ids=["m0", "m10", "paper"]
+    "method", [SDPRP(0), SDPRP(), PaperSDPRP()], ids=["m0", "default", "paper"]
 )
+
+
+def _in_precisions(**others):
+    """The default in both precisions, and other methods in float32, where more goes wrong."""
+    cases = {"default-float64": (SDPRP(), np.float64), "default-float32": (SDPRP(), np.float32)}
+    cases |= {f"{name}-float32": (method, np.float32) for name, method in others.items()}
+    names = "method", "precision"
+    return pytest.mark.parametrize(
+        names, list(cases.values()), ids=list(cases), indirect=["precision"]
+    )
+
+
+memories_and_precisions = _in_precisions(m0=SDPRP(0))
+methods_and_precisions = _in_precisions(m0=SDPRP(0), paper=PaperSDPRP())
 
 
 def rosenbrock(x):

@@ -40,3 +40,9 @@ def test_a_cycle_would_be_seen(tmp_path):
     (tmp_path / "b.py").write_text(f"import {tmp_path.name}.a.inner")
     with pytest.raises(graphlib.CycleError):
         graphlib.TopologicalSorter(imports(tmp_path)).prepare()
+
+
+def test_no_method_and_no_stopping_rule_asks_about_the_device():
+    graph = imports(PACKAGE)
+    for place in ("methods", "stopping", "measure"):
+        assert "vector" in graph[place] and not graph[place] & {"form", "compiling"}

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jax_sdprp
 from jax_sdprp import SDPRP, PaperSDPRP, Status, minimize
-from tests.support import Recorder, all_methods, both_methods, rosenbrock
+from tests.support import Recorder, all_methods, both_methods, methods_and_precisions, rosenbrock
 
 
 def distance(x, target):
@@ -54,7 +54,7 @@ def test_vmap_over_starts_bounds_data_and_tol(method):
     assert np.any(result.optimality > 1e-5)
 
 
-@all_methods
+@methods_and_precisions
 @pytest.mark.slow
 def test_counters_equal_the_real_counts(method, precision):
     fun, steps = Recorder(lambda x: 1e3 * rosenbrock(x) + jnp.sum(x)), []
@@ -136,6 +136,6 @@ def test_no_tracer_leaks():
 def test_only_the_intended_names_are_public():
     assert set(jax_sdprp.__all__) == {
         *("minimize", "minimize_batch", "init", "step", "scipy_method", "optax_sdprp"),
-        *("SDPRP", "Constraint", "PaperSDPRP", "Result", "Status"),
+        *("SDPRP", "Constraint", "InteriorPoint", "PaperSDPRP", "Result", "Status"),
         *("inverse_hessian", "load_state", "save_state"),
     }

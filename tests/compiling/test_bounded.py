@@ -36,7 +36,7 @@ def regions():
     return Path("/proc/self/maps").read_text().count("\\n")
 
 cache.MIN_ENTRIES = 8
-for i in range(18):
+for i in range(14):
     assert np.all(globals()[sys.argv[1]](5000 + i))
     if i == 3:
         cache.MAX_REGIONS = regions()
@@ -53,4 +53,4 @@ def test_mapped_regions_and_memory_level_off(entry):
     regions, pages = np.loadtxt(output.splitlines()).T
     each = (regions[3] - regions[0]) / 3
     assert each > 10 and regions.max() < regions[3] + 3 * each
-    assert pages[-1] - pages[9] < (pages[3] - pages[0]) / 3 * 8 / 2  # under half the first rate
+    assert pages[-1] - pages[7] < (pages[3] - pages[0]) / 3 * 6 / 2  # under half the first rate

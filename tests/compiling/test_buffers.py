@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from jax_sdprp import SDPRP, init, inverse_hessian, minimize, minimize_batch, optax_sdprp, step
 
+pytestmark = pytest.mark.any_jax
+
 QUICK = {"method": SDPRP(0), "tol": 1e-8}
 SIZE = 50_000  # enough that JAX returns before it has read an array
 

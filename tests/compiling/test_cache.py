@@ -21,7 +21,7 @@ from numpy.testing import assert_allclose
 from jax_sdprp import SDPRP, init, minimize, minimize_batch, step
 from jax_sdprp.compiling import cache
 
-pytestmark = pytest.mark.usefixtures("float32")
+pytestmark = [pytest.mark.usefixtures("float32"), pytest.mark.any_jax]
 QUICK = {"method": SDPRP(0), "tol": 1e-4}  # compiles soonest
 centre = 0.0
 

@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose
 import jax_sdprp
 from jax_sdprp import SDPRP, inverse_hessian
 
+pytestmark = pytest.mark.any_jax
+
 minimize = functools.partial(jax_sdprp.minimize, method=SDPRP(0), tol=1e-9)
 
 

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 from jax_sdprp import SDPRP, form, minimize
 from jax_sdprp.compiling import kernel, older_jax
 
+pytestmark = pytest.mark.any_jax
+
 MATRIX = np.random.default_rng(0).standard_normal((64, 63)) / 64
 LARGE = np.resize(MATRIX, (500, 63))
 

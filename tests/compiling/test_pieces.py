@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from jax_sdprp import SDPRP, minimize
 from jax_sdprp.compiling import pieces
 
+pytestmark = pytest.mark.any_jax
+
 
 @pytest.mark.parametrize("count", [pieces.MANY, pieces.MANY + 1, pieces.FEW**3 + 1])
 def test_cutting_and_joining_give_numpys_pieces(count):

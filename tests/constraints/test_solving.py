@@ -1,4 +1,4 @@
-"""Constrained solves, against closed forms and Hock and Schittkowski's published answer."""
+"""The method of multipliers, against closed forms and Hock and Schittkowski's published answer."""
 
 import functools
 
@@ -9,10 +9,12 @@ import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jax_sdprp import SDPRP, Constraint, PaperSDPRP, Status, form, minimize
+import jax_sdprp
+from jax_sdprp import SDPRP, Constraint, PaperSDPRP, Status, form
 from jax_sdprp.constraints.scales import SAMPLES
 from tests.support import Recorder, all_methods
 
+minimize = functools.partial(jax_sdprp.minimize, method=SDPRP())
 HS71 = np.array([1, 4.7429996, 3.8211500, 1.3794083])
 QUICK = {"method": SDPRP(0), "tol": 1e-8}  # compiles soonest
 

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 
 from jax_sdprp import SDPRP, inverse_hessian, minimize
 
+pytestmark = pytest.mark.any_jax
+
 QUICK = {"method": SDPRP(0), "tol": 1e-9}
 
 

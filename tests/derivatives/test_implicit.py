@@ -120,6 +120,7 @@ def second_differences():
     ids=["hessian", "rev-rev-scan", "rev-vmap-fwd-jit", "jit-scan-hessian-vmap"],
 )
 @pytest.mark.slow
+@pytest.mark.any_jax
 def test_second_derivatives_compose_with_everything(second, second_differences):
     assert_allclose(second(curved)(THETA), second_differences, atol=1e-6)
 
@@ -326,6 +327,7 @@ nestings = pytest.mark.parametrize(
 
 @nestings
 @pytest.mark.parametrize("constrained", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.any_jax
 def test_second_derivatives_of_failed_lanes_are_nan_unless_they_are_masked(
     outer, inner, constrained
 ):

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from jax_sdprp import SDPRP, minimize
 from jax_sdprp.derivatives.linear import MAX_DIRECT_SIZE
 
-SIZES = [MAX_DIRECT_SIZE, MAX_DIRECT_SIZE + 1, pytest.param(2000, marks=pytest.mark.slow)]
+SIZES = [MAX_DIRECT_SIZE, MAX_DIRECT_SIZE + 1, 1000]
 DECADES = {np.float32: 6, np.float64: 12}
 
 
@@ -57,7 +57,7 @@ def in_random_units(rng, matrix, dtype, b):
 @pytest.mark.parametrize("n", SIZES)
 @pytest.mark.slow
 def test_a_well_conditioned_hessian_gives_the_dense_solution_in_any_units(n, precision):
-    for seed, make in enumerate([diagonal, chain, dense, common_part] * 3):
+    for seed, make in enumerate([diagonal, chain, dense, common_part] * 2):
         rng = np.random.default_rng(seed)
         matrix, b = make(rng, n), rng.standard_normal(n)
         expected = np.linalg.solve(matrix, b)

@@ -1,6 +1,7 @@
 """Checks on four CPU devices. `test_sharding` runs this in one process, and in two."""
 
 import contextlib
+import functools
 import io
 import re
 import sys
@@ -158,13 +159,14 @@ def check_a_batch(mesh, ways):
     def per_device(function):
         return jax.shard_map(function, mesh=mesh, in_specs=P("i"), out_specs=P("i"))
 
-    def constrained(target):
+    def constrained(method, target):
         rows = Constraint(lambda x: x - 0 * target, lower=0)
-        options = {"constraints": rows, "method": SDPRP(3), "tol": 1e-7}
+        options = {"constraints": rows, "method": method, "tol": 1e-7}
         return minimize(lambda x: fun(x, target), jnp.zeros(3), **options).x
 
     solvers = {
-        "constrained": per_device(jax.vmap(constrained)),
+        "multipliers": per_device(jax.vmap(functools.partial(constrained, SDPRP(3)))),
+        "by default": per_device(jax.vmap(functools.partial(constrained, None))),
         "vmap": jax.vmap(solution),
         "shard_map": per_device(jax.vmap(solution)),
         "minimize_batch": per_device(queued),
@@ -213,7 +215,7 @@ def main(kind, processes="1", rank="0", address=None):
             with pytest.raises(ValueError, match="shard_map"):
                 minimize_batch(coupled, np.zeros(TARGETS.shape), args=(spread(mesh, TARGETS),))
         check_a_batch(mesh, ["vmap", "shard_map" if kind == "Auto" else "minimize_batch"])
-        check_a_batch(mesh, ["constrained"] * (kind == "Explicit"))
+        check_a_batch(mesh, ["multipliers" if kind == "Auto" else "by default"])
 
 
 if __name__ == "__main__":

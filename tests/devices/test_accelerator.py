@@ -89,7 +89,11 @@ def test_a_projection_on_equalities():
         a, b, target = (np.float32(rng.standard_normal(shape)) for shape in [(10, 40), 10, 40])
         rows = Constraint(lambda x, a=a: a @ x, b, b)
         result = minimize(
-            lambda x, t: jnp.sum((x - t) ** 2), jnp.zeros(40), args=(target,), constraints=rows
+            lambda x, t: jnp.sum((x - t) ** 2),
+            jnp.zeros(40),
+            args=(target,),
+            constraints=rows,
+            method=SDPRP(),
         )
         assert result.success, result.message
         assert_allclose(result.x, target - np.linalg.pinv(a) @ (a @ target - b), atol=1e-4)
@@ -109,15 +113,16 @@ def test_both_forms_take_the_step_near_bounds_alike():
 
 def hazardous(x):
     """It has rejected trials, a singular bound at x[4] = 0, and a maximum in x[5] at the start."""
-    return rosenbrock(x[:4]) + 30 * x[4] - jnp.log(x[4]) + (x[5] ** 2 - 1) ** 2
+    rest = jnp.sum(jnp.cosh(x[6:] - x[0]))  # so that it has the pauses of the step near bounds
+    return rosenbrock(x[:4]) + 30 * x[4] - jnp.log(x[4]) + (x[5] ** 2 - 1) ** 2 + rest
 
 
 @all_methods
 @pytest.mark.slow
-def test_both_forms_take_the_same_steps(method):
+def test_the_steps_of_the_two_forms_differ_only_by_rounding(method):
     def solve():
-        box = {"lower": [-2, -2, -2, -2, 0, -2], "upper": [0.8, 2, 2, 2, 9, 2]}
-        x0 = [-1.2, 1, -1, 0.5, 5, 0]
+        box = {"lower": [-2, -2, -2, -2, 0, -2, 1, 0, 0], "upper": [0.8, 2, 2, 2, 9, 2, 2, 2, 2]}
+        x0 = [-1.2, 1, -1, 0.5, 5, 0, 2, 1.5, 0.3]
         return minimize(hazardous, x0, **box, method=method, max_steps=300, history=True)
 
     expected = solve()
@@ -130,7 +135,7 @@ def test_both_forms_take_the_same_steps(method):
     assert found.status == expected.status
     if isinstance(method, SDPRP):
         assert_allclose(abs(found.x), abs(expected.x), atol=1e-6)
-        assert_allclose(abs(found.x[4:]), [1 / 30, 1], rtol=1e-6)
+        assert_allclose(abs(found.x[4:6]), [1 / 30, 1], rtol=1e-6)
 
 
 @pytest.mark.usefixtures("float32")

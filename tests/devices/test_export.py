@@ -6,7 +6,7 @@ import pytest
 
 from jax_sdprp import PaperSDPRP, minimize, minimize_batch
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float32")]
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float32"), pytest.mark.any_jax]
 
 
 def fun(x, target):

@@ -25,7 +25,7 @@ def run_together(*argument_lists):
             process.wait()
 
 
-@pytest.mark.parametrize("kind", ["Auto", "Explicit"])
+@pytest.mark.parametrize("kind", ["Auto", pytest.param("Explicit", marks=pytest.mark.any_jax)])
 def test_four_devices(kind):
     assert run_together([kind]) == [0]
 

@@ -14,7 +14,15 @@ from scipy.optimize import rosen, rosen_der
 
 from benchmarks.problems.random_qps import lane
 from jax_sdprp import SDPRP, PaperSDPRP, Status, minimize
-from tests.support import Recorder, all_methods, both_memories, both_methods, rosenbrock
+from tests.support import (
+    Recorder,
+    all_methods,
+    both_memories,
+    both_methods,
+    memories_and_precisions,
+    methods_and_precisions,
+    rosenbrock,
+)
 
 
 def assert_solved_or_says_so(result, method, expected, atol):
@@ -24,7 +32,7 @@ def assert_solved_or_says_so(result, method, expected, atol):
         assert_allclose(result.x, expected, atol=atol)
 
 
-@all_methods
+@methods_and_precisions
 @pytest.mark.slow
 @pytest.mark.core
 def test_every_evaluation_is_inside_the_box(method, precision):
@@ -69,7 +77,7 @@ def test_a_trial_that_is_not_finite_is_a_step_too_long(method):
     assert_solved_or_says_so(minimize(naive, [0.0, 0.0], method=method), method, expected, 1e-3)
 
 
-@all_methods
+@methods_and_precisions
 @pytest.mark.slow
 def test_singular_on_a_bound(method, precision):
     result = minimize(lambda x: x - jnp.log(x), 5, lower=0, upper=10, method=method)
@@ -114,7 +122,7 @@ def test_zero_at_the_start(method):
     assert_solved_or_says_so(result, method, [0, 0], 1e-5)
 
 
-@all_methods
+@methods_and_precisions
 @pytest.mark.slow
 def test_a_wrong_gradient_is_a_failure(method, precision):
     def fun(x, shift, slope, offset):
@@ -127,7 +135,7 @@ def test_a_wrong_gradient_is_a_failure(method, precision):
         assert result.nfev < 2000
 
 
-@both_memories
+@memories_and_precisions
 @pytest.mark.slow
 def test_unbounded_below(method, precision):
     kinds = [lambda x: -x[0], lambda x: (x[1] - 1) ** 2 - x[0], lambda x: -x @ x]
@@ -148,7 +156,7 @@ def test_a_far_bound_is_not_mistaken_for_none(precision):
     assert (result.success, result.x) == (True, precision(1e35))
 
 
-@both_memories
+@memories_and_precisions
 @pytest.mark.slow
 def test_a_faint_slope_is_followed_to_a_bound_at_the_end_of_the_floats(method, precision):
     for far in np.finfo(precision).max / np.array([1e8, 1e3, 10], precision):
@@ -159,7 +167,7 @@ def test_a_faint_slope_is_followed_to_a_bound_at_the_end_of_the_floats(method, p
         assert_array_equal(result.x, far)
 
 
-@both_memories
+@memories_and_precisions
 @pytest.mark.slow
 def test_f_that_falls_without_end_towards_a_bound_is_no_success(method, precision):
     def fun(x, logs, roots, other):

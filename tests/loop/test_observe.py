@@ -44,6 +44,7 @@ def test_history_describes_the_iterates_and_does_not_change_them(method):
 
 
 @pytest.mark.slow
+@pytest.mark.any_jax
 def test_history_and_callback_under_vmap_see_each_lane_once():
     seen = []
     batch = jax.jit(jax.vmap(lambda x0: solve(x0, history=True, callback=seen.append)))(STARTS)

@@ -3,12 +3,12 @@ import pytest
 
 from benchmarks.accuracy.corruption import broken_promises
 from jax_sdprp import PaperSDPRP, Status
-from tests.support import all_methods
+from tests.support import methods_and_precisions
 
 pytestmark = pytest.mark.slow
 
 
-@all_methods
+@methods_and_precisions
 def test_random_and_corrupted_problems_break_no_promise(method, precision):
     tol, watch = (None, True) if precision is np.float32 else (1e-3, False)
     broken, result = broken_promises(range(256), method, precision, tol, watch)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jax_sdprp import Constraint, minimize
+from jax_sdprp import SDPRP, Constraint, InteriorPoint, minimize
 from tests.support import rosenbrock
 
 LIMITS = np.arange(1, 151)
@@ -20,16 +20,24 @@ def squares(x):
     return jnp.stack([x @ x, x[0] * x[1]])
 
 
+ROWS = Constraint(squares, upper=np.array([2.0, 0.5]))
+
+
 @pytest.mark.core
 @pytest.mark.parametrize(
-    "constraints",
-    [None, pytest.param(Constraint(squares, upper=np.array([2.0, 0.5])), marks=pytest.mark.slow)],
-    ids=["bounds", "constraints"],
+    ("constraints", "method"),
+    [
+        (None, None),
+        pytest.param(ROWS, SDPRP(), marks=pytest.mark.slow),
+        pytest.param(ROWS, InteriorPoint(), marks=pytest.mark.slow),
+    ],
+    ids=["bounds", "multipliers", "interior point"],
 )
 @pytest.mark.usefixtures("float32", "both_forms")
-def test_at_every_limit_on_evaluations(constraints):
+def test_at_every_limit_on_evaluations(constraints, method):
     def solve(x0, limit):
-        return minimize(fun, x0, upper=3, constraints=constraints, has_aux=True, max_evals=limit)
+        options = {"constraints": constraints, "method": method, "max_evals": limit}
+        return minimize(fun, x0, upper=3, has_aux=True, **options)
 
     starts = np.float32(np.random.default_rng(0).uniform(-2, 2, (4, 3)))
     result = jax.vmap(solve)(np.repeat(starts, len(LIMITS), axis=0), np.tile(LIMITS, len(starts)))

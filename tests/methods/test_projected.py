@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from benchmarks.problems.random_qps import known_qp, stack
 from jax_sdprp import SDPRP, Status, init, minimize, step
 from jax_sdprp.torsion import distance, energy
-from tests.support import both_memories, quadratic, rosenbrock
+from tests.support import both_memories, memories_and_precisions, quadratic, rosenbrock
 
 
 def path(fun, x0, method, steps, args=()):
@@ -108,7 +108,7 @@ def test_with_memory_the_direction_is_three_term_under_bfgs_of_the_last_pairs():
         assert_allclose(d, -h @ new, atol=1e-9)  # since Hy = s
 
 
-@both_memories
+@memories_and_precisions
 @pytest.mark.parametrize("degenerate", [False, True])
 @pytest.mark.slow
 def test_random_convex_qps_reach_their_known_solutions(method, degenerate, precision):

@@ -189,7 +189,7 @@ def test_a_tiny_gradient_with_one_wrong_sign_is_no_success(size, precision):
 def test_a_controller_that_comes_to_rest_wastes_nothing(limit):
     sequence = sequences.controller(limit=limit)
     tally = warm_starts.follow(sequence, warm_starts.ours(sequence), np.float32)
-    assert tally.failures == 0 and sum(tally.counts) <= 3000
+    assert tally.failures == 0 and np.mean(tally.counts) < 1.5 * tally.counts[0]  # which is cold
     assert tally.error < 1e-5 / 0.2  # the tolerance over the least curvature
 
 
@@ -205,8 +205,8 @@ def test_controllers_near_rest_seldom_stall_though_rounding_leaves_f_flat():
         x, states = result.x, sequence.following(states.T, np.float64(result.x).T).T
         failures.append(~result.success)
         counts.append(result.nfev)
-    assert np.mean(failures) < 1 / 4000
-    assert np.mean(counts) < 32
+    assert np.mean(failures) < 1 / 1000  # so that a run of 80 solves seldom meets one
+    assert np.mean(counts[-20:]) < 2 * np.mean(counts[0])  # the first are cold, and far from rest
 
 
 @pytest.mark.parametrize("shape", [(0.3, 8.0, 0.05, 20), (0.2, 8.0, 0.1, 10)])

@@ -13,7 +13,14 @@ from benchmarks.problems import rounding
 from benchmarks.problems.random_qps import known_qp
 from benchmarks.problems.sparse_nnls import sparse_nnls
 from jax_sdprp import SDPRP, Status, minimize, minimize_batch
-from tests.support import all_methods, both_memories, quadratic, rosenbrock
+from tests.support import (
+    all_methods,
+    both_memories,
+    memories_and_precisions,
+    methods_and_precisions,
+    quadratic,
+    rosenbrock,
+)
 
 pytestmark = pytest.mark.slow
 
@@ -79,7 +86,7 @@ def test_logistic_regression_over_many_points(method):
     assert_stops_soon_and_near(result, expected, 1e-5)
 
 
-@both_memories
+@memories_and_precisions
 def test_scaling_and_shifting_f_changes_nothing(method, precision):
     starts = np.random.default_rng(0).uniform(-2, 2, (40, 2)).astype(precision)
 
@@ -91,7 +98,7 @@ def test_scaling_and_shifting_f_changes_nothing(method, precision):
         assert_stops_soon_and_near(solve(starts, change), 1.1, 1e-3, 1500)
 
 
-@both_memories
+@memories_and_precisions
 def test_a_first_gradient_of_1e20(method, precision):
     result = minimize(lambda x: jnp.sum(jnp.exp(x) - 2 * x), [46.0, 0.0], method=method)
     assert_stops_soon_and_near(result, np.log(2), 1e-5)
@@ -107,7 +114,7 @@ def test_units_that_differ_by_a_million(precision):
     assert result.fun.max() < 1e-3
 
 
-@both_memories
+@memories_and_precisions
 def test_a_start_a_million_away(method, precision):
     def fun(x):
         return jnp.sum(jnp.sqrt(1 + (x - 3) ** 2)) + (x[0] - x[1]) ** 2
@@ -115,14 +122,14 @@ def test_a_start_a_million_away(method, precision):
     assert_stops_soon_and_near(minimize(fun, [1e6, -1e6], method=method), 3, 1e-4, 1500)
 
 
-@both_memories
+@memories_and_precisions
 @pytest.mark.core
 def test_a_minimiser_that_floats_cannot_hold(method, precision):
     result = minimize(lambda x: jnp.sum((x - 1e9 - 0.3) ** 2) * 1e3, [0.0, 2e9], method=method)
     assert_stops_soon_and_near(result, 1e9 + 0.3, 4 * np.spacing(precision(1e9)))
 
 
-@both_memories
+@memories_and_precisions
 def test_linear_and_ignored_variables(method, precision):
     result = minimize(
         lambda x: 2 * x[0] - 1e-3 * x[1] + (x[2] - 1) ** 2,
@@ -134,13 +141,13 @@ def test_linear_and_ignored_variables(method, precision):
     assert_stops_soon_and_near(result, [-1e3, 1e4, 1, 7], 1e-4)
 
 
-@both_memories
+@memories_and_precisions
 def test_a_domain_edge_with_no_bound(method, precision):
     result = minimize(lambda x: jnp.sum(1e3 * x - jnp.log(x)), [5.0, 1e-6], method=method)
     assert_stops_soon_and_near(result, 1e-3, 1e-8)
 
 
-@all_methods
+@methods_and_precisions
 def test_a_minimum_beyond_the_domain_edge_is_a_failure(method, precision):
     result = minimize(lambda x: jnp.where(x > 1, x, jnp.nan), 5.0, method=method)
     assert result.status == Status.STALLED
@@ -159,7 +166,7 @@ def test_a_fit_that_jams_on_kinks_short_of_its_minimum_is_no_success():
     assert short.any() and not (short & result.success).any()
 
 
-@both_memories
+@memories_and_precisions
 @pytest.mark.core
 def test_a_kink_is_not_taken_for_rounding(method, precision):
     def fun(x):
@@ -167,7 +174,9 @@ def test_a_kink_is_not_taken_for_rounding(method, precision):
 
     starts = np.random.default_rng(0).uniform(-5, 5, (40, 2)).astype(precision)
     result = jax.vmap(lambda x: minimize(fun, x, method=method))(starts)
+    assert np.all(result.success | (result.status == Status.STALLED) | (result.nfev >= 10_000))
     assert np.all(~result.success | (result.fun < 1e-3))
+    assert result.fun.max() < 20 < jax.vmap(fun)(starts).mean()  # each has come down to the kink
 
 
 @both_memories
