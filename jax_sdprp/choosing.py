@@ -1,7 +1,8 @@
 """The one place that chooses an algorithm: the method, its memory, and the stopping rule.
 
-It runs once, while the problem is read, and looks only at the user's arguments and at the sizes,
-the precision and the cost of the problem. What it builds is fixed in the compiled code.
+It runs while the problem is read, and looks only at the user's arguments and at the sizes, the
+precision and the cost of the problem. What it builds is fixed in the compiled code. That includes
+the method of multipliers as a fallback, which runs only if the interior-point method stalls.
 
 To add a method, write its `Method` or its `Task`, and give it a case here.
 """
@@ -10,7 +11,7 @@ from typing import Any
 
 from jax_sdprp.compiling.capacity import require_room
 from jax_sdprp.compiling.kernel import MAX_ARRAY
-from jax_sdprp.constraints.reading import Rows, read_multipliers
+from jax_sdprp.constraints.reading import Rows, coarsest_eps, read_multipliers
 from jax_sdprp.constraints.solving import Constrained, Spent
 from jax_sdprp.interior.functions import second_derivatives, trace_functions
 from jax_sdprp.interior.method import Interior, InteriorPoint
@@ -48,8 +49,9 @@ USEFUL_PAIRS = 32  # more than this, and than twice the number of variables, add
 # numbers outweighs that.
 EXPENSIVE = 4
 
-# With constraints and no `method`, the interior-point method is taken within all of these.
-INTERIOR_BASE, INTERIOR_PER_ROW, INTERIOR_SIZE = 50, 20, 1000  # variables
+# With constraints and no `method`, the interior-point method is taken within all of these. The
+# first line follows the times in docs/benchmarks.md.
+INTERIOR_BASE, INTERIOR_PER_ROW, INTERIOR_SIZE = 50, 15, 1000  # variables
 INTERIOR_ENTRIES = 5_000_000  # of the Jacobian
 INTERIOR_WORK = 1e10  # numbers that one Hessian touches
 MOST_DENSE, DENSE_COPIES = 10_000, 5  # variables if it is asked for; and the matrices that it holds
@@ -96,7 +98,7 @@ def choose(
     `by_default` says that there is no `tol`. `pairs` is what memory="auto" means, if a state that
     is under way has settled that.
     """
-    eps = objective.eps if rows is None else max(objective.eps, rows.weighted.eps)
+    eps = coarsest_eps(objective, rows)
     built: Method
     match SDPRP() if method is None else method:
         case PaperSDPRP() as constants:

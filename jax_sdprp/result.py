@@ -133,7 +133,7 @@ class Result:
         status: An integer array that holds a `Status`.
         optimality: `max|clip(-grad, lower - x, upper - x)|`; with constraints, for the gradient of
             the Lagrangian.
-        nit: Accepted iterations.
+        nit: Accepted iterations. `InteriorPoint` also counts the steps that it takes back.
         nfev: Evaluations of the objective.
         njev: Evaluations of the gradient.
         free: A mask like `x`, false for the variables that a bound holds.

@@ -61,7 +61,8 @@ def minimize(
             `NonlinearConstraint` and dicts serve too, if they are written with JAX.
         multipliers: For a warm start, those of an earlier result with such constraints.
         method: `SDPRP()`, `PaperSDPRP()` or `InteriorPoint()`. The default is the first, or with
-            constraints the last, if the problem is of moderate size.
+            constraints the last, if the problem is of moderate size. Should that stall, the first
+            takes over from `x0`.
         tol: Success means `optimality <= tol`. With None, the optimality must meet 1e-5, and
             x must have settled, or be so near to it that even a limit leaves little to gain. A
             solve that rounding stops short of 1e-5 succeeds too, as `Status.WORKING_PRECISION`.

@@ -16,7 +16,7 @@ FLAT_POWER = 0.4  # the violation is stationary if its scaled slope is below eps
 def is_met(rule: Rule, rows: Rows, state: State, scales: Scales, multipliers: Vector) -> Array:
     """Feasibility and complementarity, as the judge has them."""
     c = state.aux.c
-    if rule.must_settle:
+    if rule.must_settle:  # else there is a `tol`, or the 1e-5 of `PaperSDPRP`
         return judge.rows_pass(rows.limits, c, multipliers, scales.terms + abs(c), rule.eps)
     return judge.rows_meet(rows.limits, c, multipliers, state.limits.tol)
 

@@ -7,8 +7,8 @@ compared with the sum of the magnitudes of its own terms, and so is each variabl
 of the start or the path enters, so a small answer is never taken for zero. With a `tol`, the errors
 are compared with that instead.
 
-The method of multipliers has no Hessian to give the terms of a slope. So its rows are judged here,
-and its slopes by the stopping rule of the bounded solver.
+The method of multipliers forms neither J nor H. So its rows are judged here by estimated terms,
+which do depend on its path (`scales.py`), and its slopes by the bounded solver's stopping rule.
 """
 
 from typing import Any, NamedTuple
@@ -109,6 +109,6 @@ def is_least_violation(
     room = jnp.minimum(room, divide(jnp.abs(slope), curvature, jnp.inf))
     gains = jnp.where(jnp.abs(slope) <= flat * slope_terms, 0, jnp.abs(slope) * room)
     # The weights of rows that are met come of the barrier, and must not matter.
-    unmet = jnp.abs(weights) @ jnp.where(weights * excess > 0, 0, row_terms)
+    slack_share = jnp.abs(weights) @ jnp.where(weights * excess > 0, 0, row_terms)
     is_clear = violation > CLEAR_ULPS * eps * (jnp.abs(weights) @ row_terms)
-    return is_clear & (jnp.sum(gains) + unmet <= violation / 10)
+    return is_clear & (jnp.sum(gains) + slack_share <= violation / 10)

@@ -17,7 +17,7 @@ from jax import Array
 from jax_sdprp.box import Box
 from jax_sdprp.compiling import gradients
 from jax_sdprp.compiling.tracing import Trace
-from jax_sdprp.constraints.reading import Rows
+from jax_sdprp.constraints.reading import Rows, coarsest_eps
 from jax_sdprp.derivatives import curvature, implicit, inverse
 from jax_sdprp.problem.objective import Objective
 from jax_sdprp.result import Result
@@ -83,7 +83,7 @@ def _lagrangian(
 
     trace = Trace(function, [], x.then(multipliers), floats=False)
     source = gradients.Source(trace.code, gradients.supplied) if trace.summary.has_rules else None
-    eps = max(objective.eps, rows.weighted.eps)
+    eps = coarsest_eps(objective, rows)
     return Objective(trace.share(), objective.dtype, eps, mode=gradients.supplied, source=source)
 
 

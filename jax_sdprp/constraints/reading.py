@@ -275,6 +275,10 @@ def _read_limits(constraints: list[Constraint], values: list[PyTree], packing: P
     return Box(*(packing.pack(side, keep_scalars=True) for side in sides))
 
 
+def coarsest_eps(objective: Objective, rows: Rows | None) -> float:
+    return objective.eps if rows is None else max(objective.eps, rows.weighted.eps)
+
+
 def read_multipliers(multipliers: Any, rows: Rows) -> Vector:
     """An earlier result's, or zeros."""
     zeros = rows.zeros

@@ -66,6 +66,11 @@ class Model(NamedTuple):
     def v(self) -> Array:
         return jnp.concatenate([self.x, self.c])
 
+    @property
+    def row_terms(self) -> Array:
+        """|J||x| + |c|: the magnitudes that a row's rounding is in proportion to."""
+        return jnp.abs(self.jacobian) @ jnp.abs(self.x) + jnp.abs(self.c)
+
     def slope(self, g: Array, y: Array) -> Array:
         """The gradient in v of the Lagrangian f + y·(c - s), for an f whose gradient is g."""
         return jnp.concatenate([g + y @ self.jacobian, -y])
@@ -118,7 +123,7 @@ class Mode(enum.IntEnum):
     FINISH = 2
     START = 3  # x0 is being evaluated,
     ENTRY = 4  # or the first point inside the bounds
-    NONE = 5  # the method has nothing more to try
+    NONE = 5  # only for `Guess.otherwise`: the method has nothing more to try
 
 
 class Solver(NamedTuple):
@@ -154,6 +159,11 @@ class Solver(NamedTuple):
 
     def stalled_if(self, condition: Array) -> "Solver":
         return self._replace(proposal=jnp.where(condition, Status.STALLED.value, self.proposal))
+
+    def worst_residual(self, model: Model) -> Array:
+        """The largest |c - s|, relative to its row's size."""
+        n = model.x.size
+        return largest(jnp.abs(model.c - self.iterate.v[n:]) / self.sizes.v[n:])
 
     @property
     def barrier(self) -> Array:

@@ -35,7 +35,7 @@ SHORT_POWER, LEAST_SHORT = 0.6, 1e-8  # a relative step below eps to this power 
 NOISE_POWER = 0.4  # and one below eps to this power may be rounding noise
 NOISE_ULPS = 64  # of its terms, that an error may then be
 MOST_NOISE_POWER = 0.55  # or up to eps to this power of them, if a step has tried to remove it
-ROUNDING_ULPS = 10
+ROUNDING_ULPS = 10  # of a size or a step, that rounding may leave of it
 
 
 def enter(bounds: Bounds, solver: Solver, otherwise: Array, ceiling: Array) -> Solver:
@@ -53,12 +53,18 @@ def from_warm_start(bounds: Bounds, solver: Solver, model: Model, y: Array) -> S
 
 
 def _begin(
-    bounds: Bounds, solver: Solver, v: Array, y: Array, active: Array, *rest: Array
+    bounds: Bounds,
+    solver: Solver,
+    v: Array,
+    y: Array,
+    active: Array,
+    otherwise: Array,
+    ceiling: Array,
 ) -> Solver:
     active = _on_one_side(active)
     y = jnp.where(_held(bounds, active)[v.size - y.size :], y, 0)
     length, count = jnp.full_like(solver.level, jnp.inf), jnp.zeros_like(solver.escapes)
-    guess = Guess(_placed(bounds, active, v), y, active, length, count, *rest)
+    guess = Guess(_placed(bounds, active, v), y, active, length, count, otherwise, ceiling)
     return solver.to(Mode.FINISH, guess=guess)
 
 
@@ -91,7 +97,7 @@ def evidence(setting: Setting, solver: Solver, model: Model) -> judge.Evidence:
         slope_terms=abs(model.g) + abs(y) @ slopes + abs(model.hessian) @ abs(model.x),
         c=model.c,
         multipliers=y,
-        row_terms=slopes @ abs(model.x) + abs(model.c),
+        row_terms=model.row_terms,
     )
 
 
@@ -108,8 +114,7 @@ def revised(setting: Setting, solver: Solver, model: Model, found: judge.Evidenc
     )
     is_row, gaps = jnp.arange(guess.v.size)[None] >= n, bounds.gaps(model.v)
     crossed = jnp.where(is_row, gaps < -jnp.pad(near, (n, 0))[None], (gaps <= 0) & presses)
-    active = bounds.present & jnp.where(guess.active, presses, crossed)
-    active = _on_one_side(active)
+    active = _on_one_side(bounds.present & jnp.where(guess.active, presses, crossed))
     y = jnp.where(_held(bounds, active)[n:], guess.y, 0)
     return guess._replace(v=_placed(bounds, active, model.v), y=y, active=active)
 

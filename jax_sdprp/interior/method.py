@@ -10,6 +10,7 @@ from jax import Array
 
 from jax_sdprp.constraints import kkt
 from jax_sdprp.constraints.outcome import with_rows
+from jax_sdprp.constraints.reading import coarsest_eps
 from jax_sdprp.constraints.solving import Constrained, Spent
 from jax_sdprp.derivatives import implicit
 from jax_sdprp.interior import finish, iteration, runaway, start
@@ -84,8 +85,7 @@ class Interior(Task):
 
     @property
     def _eps(self) -> float:
-        objective, rows = self.functions.objective, self.functions.rows
-        return objective.eps if rows is None else max(objective.eps, rows.weighted.eps)
+        return coarsest_eps(self.functions.objective, self.functions.rows)
 
     def begin(self, given: Start) -> _State:
         objective, rows = self.functions.objective, self.functions.rows
@@ -169,14 +169,15 @@ class Interior(Task):
         failed = (proposal == Status.STALLED.value) | (converged & ~usable)
         if self.fallback is not None:
             failed |= state.nit >= PATIENCE
-        # A search that a limit has cut short is no failure of the method.
-        failed &= ending.propose(state) == ending.NONE
+        # A search that a limit has cut short shows nothing about the method, or the problem.
+        has_room = ending.propose(state) == ending.NONE
+        failed &= has_room
         finite = jnp.isfinite(at.f) & jnp.isfinite(jnp.sum(slope) + jnp.sum(flatten(at.c, "f8")))
         return ending.propose(
             state,
             (converged & usable & (met | self.has_tol), Status.CONVERGED),
             (converged & usable, Status.WORKING_PRECISION),
-            (proposal == Status.INFEASIBLE.value, Status.INFEASIBLE),
+            ((proposal == Status.INFEASIBLE.value) & has_room, Status.INFEASIBLE),
             (proposal == Status.UNBOUNDED.value, Status.UNBOUNDED),
             (failed & ~finite, Status.NOT_FINITE),
             (failed, Status.STALLED),

@@ -10,7 +10,7 @@ from jax import Array
 from jax_sdprp.constraints import judge
 from jax_sdprp.interior import barrier, search
 from jax_sdprp.interior.barrier import Subproblem
-from jax_sdprp.interior.base import Bounds, Mode, Model, Setting, Solver, largest, split
+from jax_sdprp.interior.base import Bounds, Mode, Model, Setting, Solver, split
 
 GAIN = 0.1  # it ends when the violation has fallen to this share
 LEVEL_SHARE = 1e-2  # of the squared violation: a higher barrier would outweigh that
@@ -24,8 +24,7 @@ def subproblem(solver: Solver, model: Model) -> Subproblem:
 
 
 def enter(bounds: Bounds, solver: Solver, model: Model) -> Solver:
-    v, n = solver.iterate.v, model.x.size
-    worst = largest(jnp.abs(model.c - v[n:]) / solver.sizes.v[n:])
+    v, worst = solver.iterate.v, solver.worst_residual(model)
     level = jnp.clip(LEVEL_SHARE * worst**2, barrier.LEAST_LEVEL, solver.level)
     return barrier.centred(bounds, solver, v, subproblem(solver, model).y, level).to(
         Mode.RESTORATION,
@@ -43,15 +42,14 @@ def leave(bounds: Bounds, solver: Solver) -> Solver:
 
 def is_least_violation(setting: Setting, solver: Solver, model: Model) -> Array:
     y, slopes = subproblem(solver, model).y, abs(model.jacobian)
-    row_terms = slopes @ abs(model.x) + abs(model.c)
     return judge.is_least_violation(
         *split(setting.bounds.limits, model.x.size),
         x=model.x,
         slope=y @ model.jacobian,
-        slope_terms=(abs(y) + row_terms * solver.sizes.penalties) @ slopes,
+        slope_terms=(abs(y) + model.row_terms * solver.sizes.penalties) @ slopes,
         curvature=jnp.diagonal(model.hessian),
         c=model.c,
         weights=y,
-        row_terms=row_terms,
+        row_terms=model.row_terms,
         eps=setting.eps,
     )

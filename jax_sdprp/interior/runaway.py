@@ -22,7 +22,7 @@ def watch(setting: Setting, old: Solver, solver: Solver, model: Model) -> Solver
     n, bounds, eps, origin = model.x.size, setting.bounds, setting.eps, solver.origin
     x_sizes, row_sizes = split(origin.sizes.v, n)
     violation = jnp.abs(model.v - bounds.clip(model.v))[n:]
-    terms = jnp.abs(model.jacobian) @ jnp.abs(model.x) + jnp.abs(model.c)
+    terms = model.row_terms
     ordinary = jnp.all(jnp.abs(model.x) <= ORDINARY * x_sizes)
     feasible = ordinary & jnp.all(violation <= judge.share(eps) * terms)
     feasible |= old.is_in(Mode.RESTORATION) & solver.is_in(Mode.BARRIER) & (old.restore_to == 0)

@@ -66,7 +66,7 @@ def updated(solver: Solver, bounds: Bounds, model: Model) -> tuple[Sizes, Array]
     outgrown = jnp.any(own > OUTGROWN * old.x_then) | (
         largest(abs(model.g) * own) > OUTGROWN * old.f
     )
-    outgrown &= largest(jnp.abs(model.c - solver.iterate.v[n:]) / row_sizes) < NEARLY_MET
+    outgrown &= solver.worst_residual(model) < NEARLY_MET
     again = solver.is_in(Mode.BARRIER) & (solver.solved | outgrown)
     return select(again, new, grown), again
 

@@ -6,10 +6,12 @@
     RESTORATION   BARRIER       the violation has fallen enough
     RESTORATION   INFEASIBLE    it can do no more, and the judge finds the violation least
     FINISH        CONVERGED     the judge finds a KKT point, and that is no saddle
-    FINISH        BARRIER       its steps do not close in
+    FINISH        BARRIER       its steps do not close in (ENTRY, for a warm start)
+    FINISH        START         the same, when the barrier method could do no more
+    RESTORATION   START         it can do no more, and the violation is not shown to be least
 
 Poor sizes or multipliers are the usual reason why a mode can do no more. So the method then starts
-again from where it is, a few times, before it proposes `STALLED`.
+again from where it is, a few times. After those, each START above is `STALLED` instead.
 """
 
 from typing import NamedTuple
@@ -18,7 +20,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_sdprp.interior import barrier, finish, restoration, search, sizes, start
-from jax_sdprp.interior.base import Guess, Mode, Model, Setting, Solver, largest
+from jax_sdprp.interior.base import Guess, Mode, Model, Setting, Solver
 from jax_sdprp.result import Status
 from jax_sdprp.vector import select
 
@@ -90,9 +92,7 @@ def after_finish(
 
 
 def _is_feasible(setting: Setting, solver: Solver, model: Model) -> Array:
-    n = model.x.size
-    residual = jnp.abs(model.c - solver.iterate.v[n:]) / solver.sizes.v[n:]
-    return largest(residual) <= max(FEASIBLE, FEASIBLE_ULPS * setting.eps)
+    return solver.worst_residual(model) <= max(FEASIBLE, FEASIBLE_ULPS * setting.eps)
 
 
 def _in_mode(solver: Solver, mode: Array) -> Solver:

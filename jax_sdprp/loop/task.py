@@ -79,7 +79,10 @@ class Task(abc.ABC):
         return jax.lax.stop_gradient((self, start))
 
     def successor(self, result: Any) -> tuple["Task", Array] | None:
-        """A task that can take over from this result, with the same output; and whether it must."""
+        """A task to run from the same start, with what is left of the limits; and whether it must.
+
+        Its output then takes the place of this one's.
+        """
         return None
 
     @property

@@ -28,7 +28,8 @@ class SDPRP:
     Attributes:
         memory: How many past steps shape the direction, as in limited-memory BFGS. 0 is the
             paper's conjugate gradient direction, which is cheapest in time and space for each
-            step. "auto" is 3 to 18, by the number of variables and the cost of the objective.
+            step. "auto" is 3 to 18, by the number of variables and the cost of the objective;
+            and up to 60 with constraints.
         preconditioner: An approximation of the inverse Hessian, up to a scale: a positive
             diagonal (a pytree like x), or a symmetric positive definite function v -> Mv.
             It takes the place of the diagonal that the method would learn.

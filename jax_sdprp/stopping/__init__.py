@@ -1,1 +1,1 @@
-"""When a solve ends, and why. `rule.py` decides after each pass; `checks.py` runs the checks."""
+"""When a solve ends, and why. `ending.py` decides after each pass; `checks.py` runs the checks."""

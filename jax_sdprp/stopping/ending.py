@@ -1,4 +1,4 @@
-"""The one place that sets the status of a solve. Once it is set, it never changes.
+"""The one place that sets the status of a bounded solve. Once it is set, it never changes.
 
 An ending goes through four stages, of which only the last touches the status:
 
@@ -8,6 +8,9 @@ An ending goes through four stages, of which only the last touches the status:
 4. If no check is needed, the proposal is confirmed.
 
 With an explicit `tol`, stages 2 and 3 do nothing.
+
+A constrained solve makes its own proposals, in `constraints/rounds.py` or `interior/method.py`, and
+confirms them with `final`. Each round of the first is a new bounded solve, with its own status.
 """
 
 from typing import Any

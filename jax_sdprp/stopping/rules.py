@@ -105,19 +105,22 @@ class Settled(ToleranceOrNoise):
         state, stop = carry.state, carry.state.stop
         # A solve that a limit or a stall has cut short succeeds, if it had all but converged.
         cut_short = carry.proposes(Status.STALLED, Status.MAX_STEPS, Status.MAX_EVALS)
-        cut_short &= settling.has_nearly_converged(state)
+        cut_short &= settling.has_nearly_converged(state) & ~settling.is_doubted(state)
         cut_short &= ~stop.looked  # for then the saddle check has found a way down
         cut_short &= (state.nit <= EASY) | (not self.may_crawl)
         proposal = jnp.where(cut_short, Status.CONVERGED.value, carry.proposal)
 
         # While f plunges towards a bound, the optimality proves nothing: go on, or stall.
-        plunging = (cut_short | carry.proposes(*SUCCESSES)) & settling.is_plunging(state)
+        plunging = (cut_short | carry.proposes(*SUCCESSES)) & settling.is_plunging(state, self.eps)
         instead = ending.propose(state, (state.audit.stuck, Status.STALLED))
         stop = stop._replace(
             evidence=jnp.where(plunging, 0, stop.evidence),
             cut_short=(stop.cut_short | cut_short) & ~plunging,
         )
-        return Carry(state.replace(stop=stop), jnp.where(plunging, instead, proposal), carry.probe)
+        proposal = jnp.where(plunging, instead, proposal)
+        return saddle.if_affordable(
+            Carry(state.replace(stop=stop), proposal, carry.probe), self.eps
+        )
 
     def needs_check(self, carry: Carry) -> Array:
         return super().needs_check(carry) | saddle.is_due(carry, self.eps)

@@ -40,10 +40,20 @@ def note_moves(state: State, new: Point, taken: Array, eps: float) -> State:
 
 
 def is_due(carry: Carry, eps: float) -> Array:
+    return _is_needed(carry, eps) & _can_afford(carry.state)
+
+
+def if_affordable(carry: Carry, eps: float) -> Carry:
+    """A success that needs this check, but has no evaluations left for it, is none."""
+    unchecked = carry.proposes(*SUCCESSES) & _is_needed(carry, eps) & ~_can_afford(carry.state)
+    unchecked &= carry.probe.phase == Phase.SEARCH.value  # else `take_in` decides
+    return carry._replace(proposal=jnp.where(unchecked, Status.MAX_EVALS.value, carry.proposal))
+
+
+def _is_needed(carry: Carry, eps: float) -> Array:
     state = carry.state
     (suspects,) = reduce(state.f.dtype, peaks=[start(carry, eps).indicator(state.x)])
-    in_doubt = carry.proposes(*SUCCESSES, Status.NOT_FINITE)
-    return in_doubt & (suspects > 0) & ~state.stop.looked & _can_afford(state)
+    return carry.proposes(*SUCCESSES, Status.NOT_FINITE) & (suspects > 0) & ~state.stop.looked
 
 
 def _can_afford(state: State) -> Array:
@@ -104,5 +114,7 @@ def take_in(
         ),
     )
     probe = probe._replace(g=probe.g.where(jnp.isfinite(reading.end_slope)))  # to keep nothing
+    unfinished = over & ~singular & (probe.number < PROBES)
+    proposal = jnp.where(unfinished, Status.MAX_EVALS.value, proposal)
     proposal = jnp.where(better, ending.NONE, proposal)
     return Carry(state, proposal, probe.then(Phase.SEARCH, over)), findings

@@ -33,6 +33,7 @@ LEVEL = 0.9  # a step levels out if less than this share of its first slope is l
 # fall in f, and the method's next step must be within this fraction of each size.
 GAIN_LEFT, STEP_LEFT = 1e-4, 1e-3
 NEAR_BOUND = 1e-6  # of the span. Much farther out, halving the distance is no tiny step
+PLUNGE_SHARE = 1e-3  # log x gains 1 by its slope, and falls by at most 745 before x underflows
 
 
 def update(old: State, state: State, measures: Measures, accepted: Array, eps: float) -> State:
@@ -116,11 +117,15 @@ def has_nearly_converged(state: State) -> Array:
     return (state.optimality <= state.limits.tol) & (gain < GAIN_LEFT * fall) & (far == 0)
 
 
-def is_plunging(state: State) -> Array:
-    """Whether a variable is all but on a bound, and the rest of the way is still worth over tol.
+def is_plunging(state: State, eps: float) -> Array:
+    """Whether a variable is all but on a bound, and yet the rest of the way is worth much.
 
     That is so for log x near 0, where the steps soon look tiny relative to the variable's past.
+    "Much" is over the tolerance, unless x is within rounding of the bound; or, in any units and at
+    any bound, a share of the whole fall in f.
     """
     x, g, room = state.x, state.gradient, state.box.room(state.x, -state.gradient)
-    near = (room <= state.span * NEAR_BOUND) & (room > x.ulp() * TINY_ULPS)
-    return reduce(state.f.dtype, peaks=[(abs(g) * room).where(near)])[0] > state.limits.tol
+    gain = (abs(g) * room).where(room <= state.span * NEAR_BOUND)
+    clear, most = reduce(state.f.dtype, peaks=[gain.where(room > x.ulp() * TINY_ULPS), gain])
+    fall = jnp.abs(state.stop.first_f - state.f)
+    return (clear > state.limits.tol) | (most > PLUNGE_SHARE * fall + resolution(state.f, eps))

@@ -183,6 +183,16 @@ def test_f_that_falls_without_end_towards_a_bound_is_no_success(method, precisio
         assert result.success and result.fun < 1e-4 * roots
 
 
+def test_a_logarithm_is_no_success_at_any_bound_or_in_any_units(precision):
+    def fun(x, bound, unit):
+        return unit * jnp.log(x - bound)
+
+    for bound in (0.0, 1.0, -30.0):
+        for unit in (1e-9, 1e-6, 1.0, 1e4):
+            result = minimize(fun, bound + 1, lower=bound, args=(bound, unit))
+            assert not result.success, (bound, unit, result)
+
+
 def test_the_papers_method_fails_on_an_unbounded_problem():
     result = minimize(lambda x: -x, 0.0, lower=0, method=PaperSDPRP())
     assert (result.success, np.isfinite(result.x)) == (False, True)

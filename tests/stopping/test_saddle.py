@@ -94,3 +94,12 @@ def test_a_limit_that_comes_before_the_way_down_is_taken_is_no_success():
     results = jax.vmap(lambda limit: minimize(fun, [1.0, 1.0], max_steps=limit))(jnp.arange(60))
     assert results.success[-1]
     assert_allclose(results.fun[results.success], 1, atol=1e-6)
+
+
+def test_no_limit_on_evaluations_gives_a_success_at_the_saddle():
+    def fun(x):
+        return x[0] * x[1] + jnp.sum(x**4)
+
+    results = [minimize(fun, [0.0, 0.0], max_evals=limit) for limit in (*range(1, 12), 999)]
+    assert results[-1].success
+    assert all(result.fun < -0.12 for result in results if result.success)
