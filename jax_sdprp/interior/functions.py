@@ -18,6 +18,7 @@ from jax_sdprp.constraints.reading import Rows
 from jax_sdprp.derivatives import curvature
 from jax_sdprp.interior.base import Model
 from jax_sdprp.problem.objective import Objective
+from jax_sdprp.sharding import typed_like, vary_like
 from jax_sdprp.vector import PyTree, Vector, flatten, map_units, unflatten
 
 WORKING_NUMBERS = 2**24  # about as many as the columns that are taken at once may hold together
@@ -51,7 +52,7 @@ class Functions:
     ) -> tuple[Model, Evaluated]:
         """`inside` is the mask of the variables that are not on a bound."""
         dtype = self.objective.dtype
-        inputs = x, weight.astype(dtype), y.astype(dtype)
+        inputs = vary_like((x, weight.astype(dtype), y.astype(dtype)))
         with jax.enable_x64(self.x64):
             at, jacobian, hessian = self.derivatives(inputs)
         x_wide, c, g = (flatten(part, jnp.float64) for part in (x, at.c, at.g))
@@ -76,6 +77,7 @@ def second_derivatives(objective: Objective, rows: Rows | None, x: Vector) -> st
 def trace_functions(objective: Objective, rows: Rows | None, x: Vector) -> Functions:
     """Call it outside any compiled program, which would have dropped their custom rules."""
     parts = [objective] if rows is None else [objective, rows.weighted]
+    x = typed_like(x, objective, rows)
     params, count = [param for part in parts for param in part.params], len(objective.params)
     at_once = max(WORKING_NUMBERS // max(sum(part.cost for part in parts), 1), 1)
 
@@ -89,7 +91,8 @@ def trace_functions(objective: Objective, rows: Rows | None, x: Vector) -> Funct
 
     def trace() -> tuple[Any, list[Any]]:
         kinds = [(), (0 if rows is None else rows.size,)]
-        inputs = x, *(np.zeros(shape, objective.dtype) for shape in kinds)
+        weights = typed_like(Vector(np.zeros(shape, objective.dtype) for shape in kinds), x)
+        inputs = x, *weights.leaves
         traced = Trace(derivatives, params, inputs, floats=False).share()
         return traced.code, traced.params[len(params) :]
 

@@ -90,6 +90,7 @@ class Interior(Task):
     def begin(self, given: Start) -> _State:
         objective, rows = self.functions.objective, self.functions.rows
         given = given if rows is None else rows.checked(given)
+        given = given._replace(x0=vary_like(given.x0, self))
         x, constants, reasons = core.first_point(given, objective)
         y = flatten(jax.tree.map(jnp.asarray, self.first_multipliers), jnp.float64)
         flat, count = flatten(x, jnp.float64), jnp.int32(0)

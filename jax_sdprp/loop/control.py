@@ -15,7 +15,7 @@ from jax_sdprp import form
 from jax_sdprp.box import Point
 from jax_sdprp.compiling import kernel
 from jax_sdprp.compiling.bundle import Bundle
-from jax_sdprp.sharding import vary_like
+from jax_sdprp.sharding import is_on_mesh, vary_like
 from jax_sdprp.state import State, bare, constants_of, within
 from jax_sdprp.vector import PyTree, Vector, select
 
@@ -40,7 +40,9 @@ def accept_or_reject(
         accept, (yes.direction, yes.free, yes.aux), (no.direction, no.free, no.aux)
     )
     # x and g can be overwritten in place only after all that reads them. If not, XLA copies them.
-    late, direction, stop = jax.lax.optimization_barrier((accept, direction, state.stop))
+    moved = getattr(state.stop, "moved", None)  # a mask that reads x, if the rule keeps one
+    late, direction, moved = jax.lax.optimization_barrier((accept, direction, moved))
+    stop = state.stop if moved is None else state.stop._replace(moved=moved)
     x, g = select(late, (yes.x, yes.gradient), (no.x, no.gradient))
     return state.replace(x=x, gradient=g, aux=aux, direction=direction, free=free, stop=stop)
 
@@ -94,9 +96,9 @@ def _branch(condition: Any, if_true: Callable[[T], T], if_false: Callable[[T], T
 
 def branch(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """`lax.cond`, on values that hold no constants."""
-    return jax.lax.cond(
-        condition, lambda: vary_like(if_true(), condition), lambda: vary_like(if_false(), condition)
-    )
+    if is_on_mesh(condition):  # in shard_map, vmap mistypes the arrays that a branch closes over
+        return select(condition, if_true(), if_false())
+    return jax.lax.cond(condition, if_true, if_false)
 
 
 def while_loop(going: Callable[[T], Array], body: Callable[[T], T], first: T) -> T:

@@ -127,5 +127,6 @@ def is_plunging(state: State, eps: float) -> Array:
     x, g, room = state.x, state.gradient, state.box.room(state.x, -state.gradient)
     gain = (abs(g) * room).where(room <= state.span * NEAR_BOUND)
     clear, most = reduce(state.f.dtype, peaks=[gain.where(room > x.ulp() * TINY_ULPS), gain])
-    fall = jnp.abs(state.stop.first_f - state.f)
-    return (clear > state.limits.tol) | (most > PLUNGE_SHARE * fall + resolution(state.f, eps))
+    fall = state.stop.first_f - state.f
+    large_share = (fall > 0) & (most > PLUNGE_SHARE * fall + resolution(state.f, eps))
+    return (clear > state.limits.tol) | large_share

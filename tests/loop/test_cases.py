@@ -315,7 +315,8 @@ def test_one_bad_lane_leaves_the_others_alone(method, samples, capfd):
     assert_array_equal(np.flatnonzero(~batch.success), [3, 7])
     assert_array_equal(batch.status[np.array([3, 7])], [Status.NOT_FINITE, Status.INVALID_BOUNDS])
     for i in (0, 2, 4, 8, lanes - 1):
-        chex.assert_trees_all_close(lane(batch, i), fit(y[i], lower[i]), atol=1e-8)
+        alone, among = fit(y[i], lower[i]), lane(batch, i)  # rounding may add a last, tiny step
+        chex.assert_trees_all_close(*((r.x, r.fun, r.status) for r in (among, alone)), atol=1e-8)
     assert f"1 of {lanes}: Invalid bounds" in batch.message
     assert capfd.readouterr() == ("", "")
 

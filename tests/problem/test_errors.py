@@ -76,7 +76,7 @@ ERRORS = {
     "max_steps must hold real numbers": {"max_steps": None},
     "max_evals = 0, but it must be at least 1": {"max_evals": 0},
     "the history's length": {"max_steps": np.inf, "history": True},
-    "method must be SDPRP(...) or PaperSDPRP(...)": {"method": "L-BFGS-B"},
+    "method must be SDPRP(...), PaperSDPRP(...) or": {"method": "L-BFGS-B"},
     "callback must be callable": {"callback": 1},
     "preconditioner['rate'][0] = 0.0": {"method": SDPRP(preconditioner=rates([0, 1, 1], 1))},
     "The preconditioner's output has the structure": {"method": SDPRP(preconditioner=total)},
