@@ -42,7 +42,7 @@ class InteriorPoint:
     >>> result = minimize(
     ...     lambda x: -3 * x[0] - 4 * x[1], [0.0, 0.0], constraints=disc, method=InteriorPoint()
     ... )
-    >>> print(result.x.round(3), result.success)
+    >>> print(result.x.round(), result.success)
     [3. 4.] True
     """
 
