@@ -56,6 +56,10 @@ INTERIOR_ENTRIES = 5_000_000  # of the Jacobian
 INTERIOR_WORK = 1e10  # numbers that one Hessian touches
 MOST_DENSE, DENSE_COPIES = 10_000, 5  # variables if it is asked for; and the matrices that it holds
 
+# Up to so many rows, and entries of their Jacobian, the method of multipliers whitens them. Below
+# this many variables its memory learns them as well, and a factorisation would outweigh a pass.
+FEW_ROWS, FEW_ENTRIES, WHITENED_SIZE = 100, 200_000_000, 64
+
 
 def choose_task(
     method: Any,
@@ -78,7 +82,7 @@ def choose_task(
     check_room(problem.method.pairs, start.x0, (start, problem, rows, first))
     if rows is None:
         return Bounded(problem)
-    by_multipliers = Constrained(problem, rows, first, Spent())
+    by_multipliers = Constrained(problem, rows, first, Spent(), _whitens(objective, rows, start, x))
     if method is None and _prefers_interior(objective, rows, start, x):
         return Interior(trace_functions(objective, rows, x), first, by_multipliers, **flags)
     return by_multipliers
@@ -152,6 +156,13 @@ def _prefers_interior(objective: Objective, rows: Rows, start: Start, x: Vector)
     if n * m > INTERIOR_ENTRIES or n * cost > INTERIOR_WORK or _is_sharded(start, objective, rows):
         return False
     return second_derivatives(objective, rows, x) is not None
+
+
+def _whitens(objective: Objective, rows: Rows, start: Start, x: Vector) -> bool:
+    """Whether the method of multipliers takes the correlation of the rows into its penalty."""
+    n, m = x.size, rows.size
+    few = 1 < m <= min(FEW_ROWS, n // 2) and n * m <= FEW_ENTRIES
+    return few and n >= WHITENED_SIZE and not _is_sharded(start, objective, rows)
 
 
 def _check_interior(objective: Objective, rows: Rows | None, start: Start, x: Vector) -> None:

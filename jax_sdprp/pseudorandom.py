@@ -25,3 +25,9 @@ def uniform(x: Vector, seed: Array) -> Vector:
         return ((scramble(scramble(hashed)) >> 16).astype(leaf.dtype) + 0.5) / 2**16 - 0.5
 
     return Vector(numbers(leaf, number) for number, leaf in enumerate(x.leaves))
+
+
+def signs(x: Vector, seed: Array) -> Vector:
+    """Random signs, with magnitudes a little over 1. With exactly ±1, a sum could cancel."""
+    z = uniform(x, seed)
+    return x.full(1).where(z > 0, -1) + z * 0.5

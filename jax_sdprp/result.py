@@ -41,7 +41,7 @@ class Status(enum.IntEnum):
 SUCCESSES = Status.CONVERGED, Status.WORKING_PRECISION
 
 
-def is_among(status: Array, *statuses: Status) -> Array:
+def is_among(status: Array, *statuses: enum.IntEnum) -> Array:
     return functools.reduce(operator.or_, (status == each.value for each in statuses))
 
 
@@ -79,6 +79,19 @@ _MESSAGES = {
         "less. Check them against each other and the bounds, or try another start."
     ),
 }
+_RESUME = "restart from result.x with multipliers=result.multipliers"
+_WITH_CONSTRAINTS = {
+    Status.MAX_STEPS: f"Stopped at the step limit. Raise max_steps, or {_RESUME}.",
+    Status.MAX_EVALS: f"Stopped at the evaluation limit. Raise max_evals, or {_RESUME}.",
+    Status.STALLED: (
+        "Stalled: x does not meet the KKT conditions, and no step makes progress. Check that the "
+        "functions are smooth and finite near x, loosen tol, or try another start or method."
+    ),
+}
+_FEASIBILITY = {
+    True: " The constraints can be met: the solve has seen a point that does.",
+    False: " It is not known whether the constraints can be met.",
+}
 _AT_START = (
     "The start already met it, so no step was taken: if the objective is tiny, scale it up, lower "
     "tol, or leave tol=None."
@@ -108,6 +121,7 @@ class History(NamedTuple):
     step_length: Array  # the largest change in any variable
     nfree: Array  # the size of the method's free set
     nfev: Array  # evaluations so far
+    violation: Array | None = None  # None without constraints
 
 
 class Constant(NamedTuple):
@@ -158,7 +172,8 @@ class Result:
     history: History | None
     multipliers: list[PyTree] | None = None
     violation: Array | None = None
-    _worst: Array | None = None  # which constraint that is
+    _worst: Array | None = None  # which row that is, counted through the leaves of `multipliers`
+    _was_feasible: Array | None = None  # whether the solve has seen a feasible point
     _cut_short: Array | None = None  # with tol=None: whether it succeeded before it had settled
     _constants: tuple[Any, tuple[Constant, ...]] | None = None  # with the structure of x
 
@@ -175,7 +190,9 @@ class Result:
         lines = []
         for code in map(Status, np.unique(status)):
             lanes = status == code
-            line = _MESSAGES[code]
+            line = (_MESSAGES if self.violation is None else _MESSAGES | _WITH_CONSTRAINTS)[code]
+            if code is Status.STALLED and self.violation is not None:
+                line += _FEASIBILITY[bool(self._first_of(lanes)._was_feasible)]
             if code is Status.CONVERGED:
                 line += _remark(lanes & remarkable, remark)
             if code is Status.NOT_FINITE:
@@ -265,8 +282,15 @@ def what_is_not_finite(result: Result) -> str:
 
 
 def _violation(result: Result) -> str:
-    amount = float(np.asarray(result.violation))
-    return f" The most violated is constraints[{result._worst}], by {amount:.3g}." * (amount > 0)
+    amount, row = float(np.asarray(result.violation)), int(np.asarray(result._worst))
+    for path, leaf in jax.tree.leaves_with_path(result.multipliers) if amount > 0 else ():
+        if row < leaf.size:
+            index = list(map(int, np.unravel_index(row, leaf.shape)))
+            number, within = jax.tree_util.keystr(path[:1]), jax.tree_util.keystr(path[1:])
+            entry = f", in its row {within}{index or ''}" * bool(within or index)
+            return f" The most violated is constraints{number}, by {amount:.3g}{entry}."
+        row -= leaf.size
+    return ""
 
 
 def _remark(lanes: np.ndarray, text: str) -> str:

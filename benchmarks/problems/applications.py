@@ -1,4 +1,4 @@
-"""Constrained problems as users bring them: portfolios, a controller, and three large ones."""
+"""Constrained problems as users bring them: portfolios, a controller, and large ones."""
 
 from collections.abc import Callable
 
@@ -89,6 +89,50 @@ def monotone_fit(size: int = 10_001) -> Constrained:
     return Constrained(
         "Monotone fit", lambda x: jnp.sum((x - y) ** 2), jnp.diff, y, -free, free, zeros, free[1:]
     )
+
+
+def survey(size: int = 5000, slack: float = 0.0, dtype: type = np.float64) -> Constrained:
+    """Weights near the design's that give 31 known totals, or come within a share `slack` of them.
+
+    The rows are highly correlated: an intercept, age, its square, and dummies for four factors.
+    """
+    rng = np.random.default_rng(0)
+    age, design = rng.uniform(18, 90, size), rng.lognormal(5, 0.5, size)
+    dummies = [np.eye(levels)[1:, rng.integers(levels, size=size)] for levels in (2, 5, 9, 16)]
+    columns = np.concatenate([age ** np.arange(3)[:, None], *dummies])
+    tilt = 0.1 * rng.standard_normal(28) @ columns[3:] + 0.2 * ((age - 50) / 20) ** 2 - 0.2
+    totals = (columns @ (design * np.exp(tilt))).astype(dtype)
+    columns, design = columns.astype(dtype), design.astype(dtype)
+
+    def distance(w: jax.Array) -> jax.Array:
+        return jnp.sum((w - design) ** 2 / design)
+
+    limits = totals * (1 - slack), totals * (1 + slack)
+    box = 0.3 * design, 3 * design
+    return Constrained("Survey weights", distance, lambda w: columns @ w, design, *box, *limits)
+
+
+def fair_network(count: int = 500, width: int = 16) -> Constrained:
+    """A classifier with a hidden layer, whose mean score is alike in the groups of two factors."""
+    rng = np.random.default_rng(0)
+    groups = rng.random((2, count)) < [[0.5], [0.3]]
+    inputs = rng.standard_normal((count, 8)) + groups.T @ rng.standard_normal((2, 8)) / 2
+    labels = np.sign(inputs[:, 0] * inputs[:, 1] + inputs[:, 2] + [1.5, -1] @ groups - 0.4)
+    inputs = np.c_[inputs, np.ones(count)]
+    contrasts = groups / groups.sum(1, keepdims=True) - ~groups / (~groups).sum(1, keepdims=True)
+
+    def logits(w: jax.Array) -> jax.Array:
+        return jnp.tanh(inputs @ w[width:].reshape(-1, width)) @ w[:width]
+
+    def loss(w: jax.Array) -> jax.Array:
+        return jnp.mean(jax.nn.softplus(-labels * logits(w))) + 1e-5 * w @ w
+
+    def disparities(w: jax.Array) -> jax.Array:
+        return contrasts @ jax.nn.sigmoid(logits(w))
+
+    x0, limit = 0.3 * rng.standard_normal(10 * width), np.full(2, 0.02)
+    free = np.full(x0.size, np.inf)
+    return Constrained("Fair network", loss, disparities, x0, -free, free, -limit, limit)
 
 
 def constant_jacobian(problem: Constrained) -> scipy.sparse.coo_array:

@@ -1,7 +1,8 @@
-"""With constraints: a batch of portfolios, a warm-started controller, and three large problems."""
+"""With constraints: portfolios, a controller, survey weights, a network, and large problems."""
 
 import argparse
 import contextlib
+import itertools
 import time
 from typing import Any
 
@@ -56,6 +57,28 @@ def controller(steps: int = 80) -> str:
     totals = np.sum(np.array(rows, int), axis=0).tolist()
     header = ["Controller's solves", "Evaluations", "SLSQP's", "Failures", "SLSQP's", "Ratio"]
     return table(header, [[steps, *totals, totals[0] / totals[1]]])
+
+
+def surveys() -> str:
+    """The violation is relative to each total."""
+    rows = []
+    for dtype, size, slack in itertools.product(
+        (np.float64, np.float32), (5000, 50_000), (0, 0.01)
+    ):
+        problem = applications.survey(size, slack, dtype)
+        with jax.enable_x64(dtype is np.float64):
+            result = peers.ours(problem)
+        c = applications.survey(size).rows(np.asarray(result.x, float))
+        violation = np.max(abs(c - np.clip(c, problem.least, problem.most)) / c)
+        figures = bool(result.success), int(result.nfev), f"{result.fun:.7g}", float(violation)
+        rows.append([dtype.__name__, size, slack, *figures])
+    return table(["Survey", "n", "Slack", "Success", "Evaluations", "f", "Violation"], rows)
+
+
+def network() -> str:
+    results = [peers.ours(applications.fair_network(), max_steps=n) for n in (100, 300, 1000)]
+    rows = [[int(r.nit), float(r.fun), float(r.violation)] for r in results]
+    return table(["A network's steps", "f", "Violation"], rows)
 
 
 def is_good_enough(f: float, violation: float, least: float) -> bool:
@@ -116,7 +139,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks.speed.constrained", description=__doc__
     )
-    hosted, parts = [name for name in peers.installed() if name in peers.HOSTED], ["small", "large"]
+    hosted = [name for name in peers.installed() if name in peers.HOSTED]
+    parts = ["small", "surveys", "large"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--peers", nargs="*", choices=hosted, default=hosted, help="if large")
     parser.add_argument("--cap", type=float, default=30.0, help="seconds for each of those")
@@ -126,6 +150,8 @@ def main() -> None:
     print(machine(), end="\n\n")
     if "small" in options.parts:
         print(portfolios(1024), controller(), sep="\n\n", end="\n\n", flush=True)
+    if "surveys" in options.parts:
+        print(surveys(), network(), sep="\n\n", end="\n\n", flush=True)
     if "large" in options.parts:
         makers = applications.svm, applications.obstacle, applications.monotone_fit
         rows = [large(make(), options.peers, options.cap) for make in makers]

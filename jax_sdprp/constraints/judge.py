@@ -3,14 +3,16 @@
 A success is a KKT point: feasible, stationary and complementary, at the x that is returned.
 
 By default each condition is a componentwise backward error, which has no units. A row's error is
-compared with the sum of the magnitudes of its own terms, and so is each variable's slope. Nothing
-of the start or the path enters, so a small answer is never taken for zero. With a `tol`, the errors
+compared with the sum of the magnitudes of its own terms, and so is each variable's slope. So a
+small answer is never taken for zero. With a `tol`, the errors
 are compared with that instead.
 
-The method of multipliers forms neither J nor H. So its rows are judged here by estimated terms,
-which do depend on its path (`scales.py`), and its slopes by the bounded solver's stopping rule.
+The interior-point method has J and H. The method of multipliers samples them at the same point, and
+may leave larger slopes: see `evidence.py`. Only for a variable that tends to 0 does its past give a
+size, and only as far as the point bears that out: see `sizes.py`.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -18,10 +20,14 @@ from jax import Array
 
 from jax_sdprp.box import Box
 from jax_sdprp.problem.inputs import DEFAULT_TOL
-from jax_sdprp.vector import Vector, divide, every
+from jax_sdprp.vector import Vector, divide, every, reduce
 
 SHARE, ULPS = 1e-8, 8  # of the terms, that an error may be: the larger of these
-CLEAR_ULPS = 100  # and a violation of fewer ulps than this may be rounding
+FIRST_ORDER_SHARE, FIRST_ORDER_POWER = 1e-5, 0.4  # see `first_order_share`
+CLEAR_ULPS = 100  # a violation of fewer ulps than this may be rounding
+GAP_SHARE = 1e-3
+ORDINARY = 100.0  # times its first size: a variable's distance at which a conflict would still show
+STILL_FALLING = 1e-3  # of the fall so far, that doubling x must gain
 
 
 class Evidence(NamedTuple):
@@ -46,6 +52,11 @@ class Evidence(NamedTuple):
 
 def share(eps: float) -> float:
     return max(SHARE, ULPS * eps)
+
+
+def first_order_share(eps: float) -> float:
+    """The share of its terms that a slope may keep, by a method without second derivatives."""
+    return max(FIRST_ORDER_SHARE, eps**FIRST_ORDER_POWER)
 
 
 def allowed(terms: Vector, eps: float) -> Vector:
@@ -86,29 +97,46 @@ def row_errors(limits: Box, c: Vector, multipliers: Vector) -> Vector:
     return abs(c - limit.where(abs(multipliers) > 0, limits.project(c)))
 
 
-def is_least_violation(
-    box: Array,
-    limits: Array,
-    *,
-    x: Array,
-    slope: Array,
-    slope_terms: Array,
-    curvature: Array,
-    c: Array,
-    weights: Array,
-    row_terms: Array,
-    eps: float,
-) -> Array:
-    """Whether the weighted violation is positive, and no move within the box lowers it.
+def is_adrift(found: Evidence, g: Vector, bend: Vector) -> Array:
+    """Whether x is so far out along a level ray that the rows' limits are lost in its rounding.
 
-    For convex rows that is Farkas's certificate that no point meets them.
+    Each row may then pass, although they conflict. It shows in the duality gap: their errors are
+    worth a share of all that sets the value of f. `bend` is about |H||x|.
     """
-    excess, flat = c - jnp.clip(c, *limits), share(eps)
-    violation = weights @ excess
-    room = jnp.abs(jnp.where(slope < 0, box[1], box[0]) - x)
-    room = jnp.minimum(room, divide(jnp.abs(slope), curvature, jnp.inf))
-    gains = jnp.where(jnp.abs(slope) <= flat * slope_terms, 0, jnp.abs(slope) * room)
-    # The weights of rows that are met come of the barrier, and must not matter.
-    slack_share = jnp.abs(weights) @ jnp.where(weights * excess > 0, 0, row_terms)
-    is_clear = violation > CLEAR_ULPS * eps * (jnp.abs(weights) @ row_terms)
-    return is_clear & (jnp.sum(gains) + slack_share <= violation / 10)
+    x, c, weights = found.x, found.c, abs(found.multipliers)
+    limits = (found.limits.upper + c.full(0)).where(found.multipliers > 0, found.limits.lower)
+    errors = row_errors(found.limits, c, found.multipliers)
+    dtype = jnp.result_type(*c.leaves)
+    gap, of_limits = reduce(dtype, [weights * errors, (weights * abs(limits)).where(weights > 0)])
+    slope, others = reduce(dtype, [g * x, (abs(found.slope).where(~found.box.interior(x)) + bend) * abs(x)])
+    return (of_limits > 0) & (gap > GAP_SHARE * (of_limits + jnp.abs(slope) + others))
+
+
+def is_least_violation(found: Evidence, curvature: Vector, flat: float, eps: float) -> Array:
+    """Whether the violation is positive, and no move within the box lowers it.
+
+    The evidence is of the rows alone, weighted by its multipliers. `curvature` is the diagonal of
+    their Hessian, and a slope below the share `flat` of its terms counts as none. For convex rows
+    this is Farkas's certificate that no point meets them.
+    """
+    slope, weights, dtype = abs(found.slope), found.multipliers, jnp.result_type(*found.c.leaves)
+    excess = found.c - found.limits.project(found.c)
+    newton = slope.map(functools.partial(divide, otherwise=jnp.inf), curvature)
+    room = found.box.room(found.x, -found.slope).at_most(newton)
+    (gain,) = reduce(dtype, [(slope * room).where(~(slope <= found.slope_terms * flat))])
+    # The weights of rows that are met come of a barrier, or of other rows, and must not matter.
+    terms = abs(weights) * found.row_terms
+    violation, whole, of_slack = reduce(
+        dtype, [weights * excess, terms, terms.where(~(weights * excess > 0))]
+    )
+    return (violation > CLEAR_ULPS * eps * whole) & (gain + of_slack <= violation / 10)
+
+
+def falls_without_end(fall: Array, x: Vector, g: Vector, eps: float) -> Array:
+    """Whether f still falls, far out along the rows. Otherwise it may have an infimum there.
+
+    `fall` is that since a feasible point at an ordinary distance. Along a ray of answers f is
+    level but for rounding, so its slope must also be clear of that.
+    """
+    slope, terms = reduce(fall.dtype, [g * x, abs(g * x)])
+    return (fall > 0) & (-slope > jnp.maximum(STILL_FALLING * fall, eps**0.5 * terms))

@@ -1,12 +1,7 @@
 """The augmented Lagrangian of Powell, Hestenes and Rockafellar, as an objective for the loop.
 
-For rows c(x) with limits, multipliers λ and a penalty ρ for each row, it is
-
-    f + Σ (λr + ρr²/2),  where  r = c - clip(c + λ/ρ, lower, upper).
-
-Its gradient is g + Jᵀμ, where μ = λ + ρr. So where it is least, μ are multipliers that make the
-Lagrangian stationary. And r = 0 says that each row is feasible, with μ = 0 unless it is at a limit.
-See Nocedal and Wright, section 17.4.
+It is f plus the term of `penalty.py`, and its gradient is g + Jᵀμ. So where it is least, μ are
+multipliers that make the Lagrangian stationary. With f left out and λ = 0, it is the violation.
 """
 
 import dataclasses
@@ -20,10 +15,11 @@ from jax import Array
 
 from jax_sdprp.box import Point
 from jax_sdprp.compiling import gradients
+from jax_sdprp.constraints.penalty import Penalty
 from jax_sdprp.constraints.reading import Rows
 from jax_sdprp.problem.inputs import Problem
 from jax_sdprp.problem.objective import Objective
-from jax_sdprp.vector import PyTree, Vector, divide, reduce
+from jax_sdprp.vector import PyTree, Vector, reduce
 
 
 class Parts(NamedTuple):
@@ -41,14 +37,12 @@ class Augmented:
     objective: Objective
     rows: Rows
     multipliers: Vector
-    penalties: Vector
+    penalty: Penalty
+    weight: Array  # of f: 1 or 0. Even at 0, a point where f is not finite is refused
 
     def residuals(self, c: Vector) -> tuple[Vector, Vector]:
-        """r and μ. For a row within its limits they are -λ/ρ and 0, exactly."""
-        (lower, upper), shift = self.rows.limits, self.multipliers.map(divide, self.penalties)
-        above, below = c + shift >= upper, c + shift <= lower
-        r = (c - upper).where(above, (c - lower).where(below, 0 * c - shift))  # NaN stays NaN
-        return r, (self.multipliers + self.penalties * r).where(above | below)
+        """r and μ."""
+        return self.penalty.residuals(self.rows.limits, self.multipliers, c)
 
     def at(self, x: Vector, parts: Parts) -> Point:
         """The value and the gradient at a known point. Only the constraints are called."""
@@ -63,8 +57,8 @@ class Augmented:
 
     def _combine(self, parts: Parts, pull_back: Callable[[Vector], Vector]) -> tuple[Array, Vector]:
         r, estimates = self.residuals(parts.c)
-        (terms,) = reduce(parts.f.dtype, [r * (self.multipliers + self.penalties * r * 0.5)])
-        return parts.f + terms, parts.g + pull_back(estimates)
+        (term,) = reduce(parts.f.dtype, [r * (self.multipliers + estimates) * 0.5])
+        return self.weight * parts.f + term, parts.g * self.weight + pull_back(estimates)
 
     def in_place_of(self, problem: Problem, x: Vector) -> Problem:
         """The bounded problem of one round."""

@@ -1,23 +1,36 @@
 """The fields that a result has only with constraints."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jax_sdprp.constraints.reading import Rows
 from jax_sdprp.result import Result
 from jax_sdprp.vector import Vector, max_norm
 
 
-def with_rows(result: Result, rows: Rows, c: Vector, multipliers: Vector) -> Result:
+def with_rows(
+    result: Result, rows: Rows, c: Vector, multipliers: Vector, was_feasible: Array
+) -> Result:
     """c has the rows' values at the result's x."""
-    excesses: Any = rows.packing.tree(abs(c - rows.limits.project(c)))
-    worst = jnp.stack([max_norm(Vector(jax.tree.leaves(e)), result.fun.dtype) for e in excesses])
+    excess = abs(rows.excess(c))
+    violation = max_norm(excess, result.fun.dtype)
     return dataclasses.replace(
         result,
         multipliers=rows.packing.tree(multipliers),
-        violation=jnp.where(result.nfev > 0, jnp.max(worst), result.fun),  # which is then NaN
-        _worst=jax.lax.argmax(worst, 0, jnp.int32),
+        violation=jnp.where(result.nfev > 0, violation, result.fun),  # which is then NaN
+        _worst=_position(violation, jax.tree.leaves(rows.packing.tree(excess))),
+        _was_feasible=was_feasible,
     )
+
+
+def _position(value: Array, leaves: list[Array]) -> Array:
+    """Of an entry with that value, through all the leaves. `argmax` would gather a sharded one."""
+    found, before = jnp.int32(0), 0
+    for leaf in leaves:
+        positions = jnp.arange(leaf.size, dtype=jnp.int32).reshape(leaf.shape) + before
+        matches = jnp.where(leaf.astype(value.dtype) == value, positions, 0)
+        found, before = jnp.maximum(found, jnp.max(matches, initial=0)), before + leaf.size
+    return found

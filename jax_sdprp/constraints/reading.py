@@ -74,6 +74,10 @@ class Rows:
     def values(self, x: Vector) -> Vector:
         return self.weighted(x).aux
 
+    def excess(self, c: Vector) -> Vector:
+        """By how much each row is beyond a limit, with its sign."""
+        return c - self.limits.project(c)
+
     def pull_back(self, x: Vector, v: Vector) -> Vector:
         """Jᵀv. The Jacobian J is never formed."""
         return self.weighted_by(v)(x).gradient()

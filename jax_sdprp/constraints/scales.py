@@ -1,6 +1,7 @@
 """The sizes of f and of each row near a point. They take the units out of penalties and tests."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,102 +9,155 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_sdprp.constraints.lagrangian import Parts
+from jax_sdprp.constraints.penalty import Penalty
 from jax_sdprp.constraints.reading import Rows
+from jax_sdprp.constraints.sizes import LEAST_SPAN, SHARE, Sizes, inward
 from jax_sdprp.derivatives.matrix_free import row_norms
+from jax_sdprp.pseudorandom import uniform
 from jax_sdprp.state import State
-from jax_sdprp.vector import Vector, divide, max_norm, norm
+from jax_sdprp.vector import Vector, divide, flatten, max_norm, norm, reduce, times, unflatten
 
 SAMPLES = 16  # differences of the rows: along each variable, or for more, along random directions
 LENGTH = 1e-3  # of each, relative to the variables' sizes
-SHARE = 0.1  # a variable near zero has this much of its past size, and a row of its own value
-PEERS = 0.01  # or this much of the largest variable, up to SHARE of a typical size
-WORTH = 3.0  # or the change that would be worth this many times its share of the slope of f
-FAR = 0.1  # scales hold until some variable has moved by this much of its size
+ROUNDING = 10.0  # ulps of a row, below which such a difference shows nothing
+FLAT = 0.1  # of the way to its limit: the least that a row is taken to change
+FAR = 0.1  # scales hold until some variable has moved by this much of its size,
+SHRUNK = 0.25  # or its size has fallen to this share
+LIMIT_TERMS = 10.0  # times a row's constant part: the most that sizes may add to its terms
 
 
 class Scales(NamedTuple):
     x: Vector  # where they were taken
     parts: Parts
-    f: Array  # about how much f changes when each variable changes by its own size
-    rows: Vector  # and how much each row does, generously, for its penalty
-    terms: Vector  # the same by the variables as they are, for its tolerance
+    size: Vector  # of each variable there
+    f: Array  # about how much f changes when one variable changes by its size
+    norms: Vector  # and how much each row does when they all do, for its penalty
+    rows: Vector  # the same, or the way to its nearer limit if that is longer
+    terms: Vector  # |J||x|, for its tolerance
+    correlation: Array | None  # of the rows' gradients, if the penalty uses it
+
+    @classmethod
+    def blank(cls, x: Vector, parts: Parts, whitens: bool) -> "Scales":
+        zero, zeros = jnp.zeros_like(parts.f), parts.c.full(0)
+        correlation = jnp.eye(zeros.size, dtype=zero.dtype) if whitens else None
+        return cls(x, parts, x.full(0), zero, zeros, zeros, zeros, correlation)
+
+    def residual(self, r: Vector) -> Array:
+        """The largest of r, relative to the rows' scales."""
+        return reduce(self.f.dtype, peaks=[self.scaled(r)])[0]
 
     def scaled(self, r: Vector) -> Vector:
         return abs(r).map(divide, self.rows)
 
-    def penalties(self, penalty: Array | float) -> Vector:
-        """ρ for each row: ρr² is `penalty` times the scale of f, when r is the row's scale."""
-        weight = self.rows.full(1) * (penalty * self.f)
-        return weight.map(divide, self.rows).map(divide, self.rows)
+    def penalty(self, factor: Array | float) -> Penalty:
+        """Where r is a row's scale, ρr is `factor` times the multiplier that would balance f."""
+        return Penalty((self.multipliers() * factor).map(divide, self.rows), self.correlation)
+
+    def multipliers(self) -> Vector:
+        """About those with which each row alone would balance f."""
+        return (self.rows.full(1) * self.f).map(divide, self.norms)
+
+    def with_curvature(self, bend: Vector) -> "Scales":
+        """With the scale of f. At a minimum its slope is no guide, so |H|·size counts too."""
+        terms = (abs(self.parts.g) + bend) * self.size
+        f = norm(terms, self.f.dtype) / max(terms.size, 1) ** 0.5
+        before = jnp.where(self.f > 0, self.f, 1)
+        return self._replace(f=jnp.where((f > 0) & (f < jnp.inf), f, before))
+
+    def distance(self, x: Vector, size: Vector) -> Array:
+        """How far x is from where they were taken, relative to these sizes."""
+        return max_norm(abs(x - self.x).map(divide, size), self.f.dtype)
+
+    def hold_at(self, x: Vector, size: Vector, strictly: Array) -> Array:
+        """`strictly` is for the judge, to whom a variable near zero is only as large as it is."""
+        own = abs(x).at_least(abs(self.x)).where(strictly, size)
+        (shrunk,) = reduce(self.f.dtype, peaks=[(size < self.size * SHRUNK).indicator(x)])
+        return (self.distance(x, own) <= FAR) & (shrunk == 0)
 
 
-def sizes(state: State) -> Vector:
-    typical = state.box.typical_size()
-    size = abs(state.x).at_least((state.span * SHARE).at_most(typical))
-    return size.where(size > 0, typical).at_most(state.box.width())
-
-
-def distance(state: State, scales: Scales) -> Array:
-    """How far x is from where the scales were taken, relative to the sizes."""
-    return max_norm(abs(state.x - scales.x).map(divide, sizes(state)), state.f.dtype)
-
-
-def take_scales(rows: Rows, state: State, old: Scales) -> Scales:
-    """The scales at x. They cost a few evaluations of the constraints, and none of f."""
-    x, parts, dtype, size = state.x, state.aux, state.f.dtype, _generous_sizes(state)
-
-    # At a minimum of f its slope is no guide, so the curvature since the last point counts too.
-    slope, bend = (norm(g * size, dtype) for g in (parts.g, parts.g - old.parts.g))
-    f = slope + divide(bend, jnp.maximum(distance(state, old), FAR))
-    f = jnp.where(f > 0, f, jnp.where(old.f > 0, old.f, 1))
+def take_scales(
+    rows: Rows, state: State, sizes: Sizes, old: Scales, first: Scales, eps: float
+) -> Scales:
+    """The rows' scales at x. They cost a few evaluations of the constraints, and none of f."""
+    x, parts, size = state.x, state.aux, sizes.generous
+    norms, terms = _each(functools.partial(_row_norms, rows, state), size, abs(x))
+    along, without = _each(
+        functools.partial(_change, rows, state), x * -LENGTH, -x.where(sizes.vanished)
+    )
+    # A sum of many small terms is as large as all of them together, which a step along x shows.
+    terms = terms.at_least(abs(along) / LENGTH)
+    # If its variables tend to 0, so do a row's terms, and it could never be met. So it gets those
+    # of their sizes. But if it is off its limit without them, that gives it a size of its own.
+    constant = _gap(rows, parts.c + without)
+    has_constant = constant > (abs(parts.c) + abs(without)) * eps**0.5
+    least = (norms * SHARE).at_least(first.norms * LEAST_SPAN)
+    terms = terms.at_least(least.at_most((constant * LIMIT_TERMS).where(has_constant, jnp.inf)))
 
     # A row may be flat here, as x² is at 0. But to matter, it must change enough to reach a limit.
-    gap = abs(parts.c - rows.limits.lower).at_most(abs(parts.c - rows.limits.upper))
-    norms = _row_norms(rows, state, size).at_least(gap.where(gap < jnp.inf))
-    norms = norms.at_least(abs(parts.c) * SHARE)
-    norms = norms.where(norms > 0, old.rows.where(old.rows > 0, 1))
+    norms = norms.at_least(abs(parts.c) * (ROUNDING * eps / LENGTH)).at_least(
+        _gap(rows, parts.c) * FLAT
+    )
+    wide = norms.at_least(_gap(rows, parts.c))
+    wide = wide.where(wide > 0, old.rows.where(old.rows > 0, 1))
 
-    # To judge a row, a variable that is zero on its bound must count for nothing. A sum of many
-    # small terms is as large as all of them together, which a step along x shows.
-    terms = _row_norms(rows, state, sizes(state).where(state.box.interior(x), abs(x)))
-    terms = terms.at_least(abs(_change(rows, state, -x))).at_least(abs(parts.c) * SHARE)
-    return Scales(x, parts, f, norms, terms.where(terms > 0, norms))
+    correlation = None if old.correlation is None else _correlation(rows, state, size, eps)
+    return Scales(x, parts, size, old.f, norms.where(norms > 0, wide), wide, terms, correlation)
+
+
+def _each(
+    function: Callable[[Vector], Vector], first: Vector, second: Vector
+) -> tuple[Vector, Vector]:
+    """The function of both, compiled once."""
+    both = jax.lax.map(function, first.map(lambda a, b: jnp.stack([a, b]), second))
+    return both.map(lambda leaf: leaf[0]), both.map(lambda leaf: leaf[1])
+
+
+def _gap(rows: Rows, c: Vector) -> Vector:
+    """The way to the nearer limit; 0 for a row that has none."""
+    gap = abs(c - rows.limits.lower).at_most(abs(c - rows.limits.upper))
+    return gap.where(gap < jnp.inf)
 
 
 def _row_norms(rows: Rows, state: State, size: Vector) -> Vector:
     """About the norm of each row of the Jacobian, with its columns weighted by the sizes."""
-    change = functools.partial(_change, rows, state)
+
+    def slopes(direction: Vector) -> Vector:
+        return _change(rows, state, inward(state.box, state.x, direction * LENGTH)) / LENGTH
+
     if size.size > SAMPLES:
-        return row_norms(change, size, state.aux.c, jnp.int32(SAMPLES), 0)
+        return row_norms(slopes, size, state.aux.c, jnp.int32(SAMPLES), 0)
 
     def add(index: Array, norms: Vector) -> Vector:
-        return norms.map(jnp.hypot, change(size.where(_only(size, index))))
+        return norms.map(jnp.hypot, slopes(size.where(_only(size, index))))
 
     return jax.lax.fori_loop(jnp.int32(0), jnp.int32(size.size), add, state.aux.c.full(0))
 
 
-def _change(rows: Rows, state: State, direction: Vector) -> Vector:
-    """The rows' slopes along a direction, or back along it where the box leaves no room."""
-    step = direction * LENGTH
-    step = step.where(state.box.room(state.x, step) >= abs(step), -step)
-    change = (rows.values(state.box.move(state.x, step)) - state.aux.c) / LENGTH
+def _change(rows: Rows, state: State, step: Vector) -> Vector:
+    change = rows.values(state.box.move(state.x, step)) - state.aux.c
     return change.where(abs(change) < jnp.inf)
 
 
-def _generous_sizes(state: State) -> Vector:
-    """A variable may be small by chance, as an input at rest is, and make its rows seem small.
+def _correlation(rows: Rows, state: State, size: Vector, eps: float) -> Array:
+    """The cosines between the rows' gradients, with the variables in units of their sizes.
 
-    That would make their penalties far too large, which nothing mends. Too small a one is raised.
+    They are shrunk by the uncertainty of each gradient: its rounding, and its change over the
+    distance that scales hold for. Rows that are parallel only here then do not get a huge penalty.
     """
-    size, g, typical, dtype = sizes(state), state.aux.g, state.box.typical_size(), state.f.dtype
-    largest = max_norm(state.x, dtype)
-    size = size.at_least((typical * SHARE).at_most(largest * PEERS))
-    # Once the solve is under way, a variable that has never left zero gets no size by guesswork.
-    size = size.where(state.nit == 0, size.where(state.span > 0))
-    # Variables that f treats alike get alike sizes, up to a typical one or that of the largest.
-    share = norm(g * size, dtype) / max(size.size, 1) ** 0.5
-    worth = (size.full(WORTH) * share).map(divide, abs(g))
-    return size.at_least(worth.at_most(typical.at_least(state.box.width().at_most(largest))))
+    x, c, dtype = state.x, state.aux.c, state.f.dtype
+    nearby = state.box.move(x, size * uniform(x, state.nfev) * (2 * FAR))
+
+    def direction(unit: Array) -> Array:
+        here, there = _each(lambda x: rows.pull_back(x, unflatten(unit, c)) * size, x, nearby)
+        length = norm(here, dtype)
+        change = divide(norm(there - here, dtype), length)
+        change = jnp.where(change < 1, change, 1)
+        weight = divide(jax.lax.rsqrt(1 + eps**0.5 + change**2), length)
+        return jnp.where(weight > 0, flatten(here, dtype) * weight, 0)
+
+    identity = jnp.eye(c.size, dtype=dtype)
+    directions = jax.lax.map(direction, identity)
+    return jnp.where(identity > 0, 1, times(directions, directions.T))
 
 
 def _only(x: Vector, index: Array) -> Vector:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_sdprp.pseudorandom import uniform
+from jax_sdprp.pseudorandom import signs
 from jax_sdprp.sharding import vary_like
 from jax_sdprp.vector import Vector, divide, max_norm, reduce
 
@@ -48,9 +48,8 @@ def row_norms(matvec: Operator, weights: Vector, like: Vector, samples: Any, see
     """
 
     def add(sample: Array, total: Vector) -> Vector:
-        z = uniform(weights, seed * max(SWEEPS) + sample)
-        signs = weights.full(1).where(z > 0, -1) + z * 0.5  # with exactly ±1, a row could cancel
-        return total + abs(matvec(weights * signs))  # a square could overflow
+        product = matvec(weights * signs(weights, seed * max(SWEEPS) + sample))
+        return total + abs(product)  # a square could overflow
 
     return jax.lax.fori_loop(0, samples, add, like.full(0)) / samples
 

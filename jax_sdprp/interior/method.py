@@ -217,7 +217,8 @@ class Interior(Task):
         multipliers, sizes = unflatten(y, at.c), state.solver.sizes
         penalties = unflatten(sizes.penalties, at.c)
         extras = kkt.Stationary(gradient, multipliers, penalties)
-        return with_rows(result, rows, at.c, multipliers), extras
+        was_feasible = jnp.isfinite(state.solver.feasible_f)
+        return with_rows(result, rows, at.c, multipliers, was_feasible), extras
 
     def successor(self, result: Result) -> tuple[Task, Array] | None:
         if self.fallback is None:

@@ -11,6 +11,7 @@ from jax_sdprp.constraints import judge
 from jax_sdprp.interior import barrier, search
 from jax_sdprp.interior.barrier import Subproblem
 from jax_sdprp.interior.base import Bounds, Mode, Model, Setting, Solver, split
+from jax_sdprp.vector import Vector
 
 GAIN = 0.1  # it ends when the violation has fallen to this share
 LEVEL_SHARE = 1e-2  # of the squared violation: a higher barrier would outweigh that
@@ -42,14 +43,14 @@ def leave(bounds: Bounds, solver: Solver) -> Solver:
 
 def is_least_violation(setting: Setting, solver: Solver, model: Model) -> Array:
     y, slopes = subproblem(solver, model).y, abs(model.jacobian)
-    return judge.is_least_violation(
+    found = judge.Evidence.of_arrays(
         *split(setting.bounds.limits, model.x.size),
         x=model.x,
         slope=y @ model.jacobian,
         slope_terms=(abs(y) + model.row_terms * solver.sizes.penalties) @ slopes,
-        curvature=jnp.diagonal(model.hessian),
         c=model.c,
-        weights=y,
+        multipliers=y,
         row_terms=model.row_terms,
-        eps=setting.eps,
     )
+    curvature = Vector([jnp.diagonal(model.hessian)])
+    return judge.is_least_violation(found, curvature, judge.share(setting.eps), setting.eps)

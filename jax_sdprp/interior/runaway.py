@@ -10,10 +10,8 @@ from jax_sdprp.constraints import judge
 from jax_sdprp.interior import barrier
 from jax_sdprp.interior.base import Mode, Model, Setting, Solver, split
 from jax_sdprp.result import Status
-from jax_sdprp.vector import select
+from jax_sdprp.vector import Vector, select
 
-ORDINARY = 100.0  # times its first size: a variable's distance at which a conflict would still show
-STILL_FALLING = 1e-3  # of the fall so far. If doubling x would gain less, f may have an infimum
 SEARCH_LEVEL = 1e-6  # of that restoration
 
 
@@ -23,7 +21,7 @@ def watch(setting: Setting, old: Solver, solver: Solver, model: Model) -> Solver
     x_sizes, row_sizes = split(origin.sizes.v, n)
     violation = jnp.abs(model.v - bounds.clip(model.v))[n:]
     terms = model.row_terms
-    ordinary = jnp.all(jnp.abs(model.x) <= ORDINARY * x_sizes)
+    ordinary = jnp.all(jnp.abs(model.x) <= judge.ORDINARY * x_sizes)
     feasible = ordinary & jnp.all(violation <= judge.share(eps) * terms)
     feasible |= old.is_in(Mode.RESTORATION) & solver.is_in(Mode.BARRIER) & (old.restore_to == 0)
     feasible_f = jnp.where(feasible & jnp.isinf(solver.feasible_f), model.f, solver.feasible_f)
@@ -35,8 +33,9 @@ def watch(setting: Setting, old: Solver, solver: Solver, model: Model) -> Solver
     far = (jnp.abs(model.x) * eps**2 > jnp.maximum(x_sizes, 1)) | (model.f < -(eps**-4))
     ran_away = jnp.any(far & is_open) & old.is_in(Mode.BARRIER)
 
-    fall = feasible_f - model.f
-    unbounded = (fall > 0) & (-model.g @ model.x > STILL_FALLING * fall)
+    unbounded = judge.falls_without_end(
+        feasible_f - model.f, Vector([model.x]), Vector([model.g]), eps
+    )
     unbounded &= jnp.all(violation <= eps**0.5 * (terms + row_sizes))
     verdict = select(
         unbounded, solver.proposing(Status.UNBOUNDED), solver.proposing(Status.STALLED)

@@ -80,7 +80,7 @@ class Observed(Task):
             return _State(inner, seen, nit, None, None)
         result = self.task.output(inner)[0]
         figures = _figures(result, result.x, self.task.free_set(inner))
-        blank = History(*(jnp.full(self.entries, figure) for figure in figures))
+        blank = jax.tree.map(lambda figure: jnp.full(self.entries, figure), figures)
         return _State(inner, seen, nit, self.earlier or blank, result.x)
 
     def advance(self, state: _State, until: Until) -> tuple[_State, Array]:
@@ -127,8 +127,8 @@ class Observed(Task):
         if state.history is None:
             return result, extras
         past = jnp.arange(len(state.history.fun), dtype=jnp.int32) > result.nit
-        padded = (jnp.where(past, column[result.nit], column) for column in state.history)
-        return dataclasses.replace(result, history=History(*padded)), extras
+        padded = jax.tree.map(lambda a: jnp.where(past, a[result.nit], a), state.history)
+        return dataclasses.replace(result, history=padded), extras
 
     def differentiable(self, start: Start, result: Result, extras: PyTree) -> Result:
         return self.task.differentiable(start, result, extras)
@@ -161,7 +161,7 @@ def _advance(task: Task, state: PyTree, until: Until) -> tuple[PyTree, Array]:
 def _figures(result: Result, last_x: Any, free: Vector) -> History:
     (nfree,) = reduce(jnp.int32, [free.map(lambda leaf: leaf.astype(jnp.int32))])
     length = max_norm(result.x - last_x, result.fun.dtype)
-    return History(result.fun, result.optimality, length, nfree, result.nfev)
+    return History(result.fun, result.optimality, length, nfree, result.nfev, result.violation)
 
 
 def _call_back(callback: Callable[[Result], Any], stepped: np.ndarray, *seen: PyTree) -> None:

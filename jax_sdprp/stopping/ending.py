@@ -25,7 +25,7 @@ from jax_sdprp.stopping.base import Carry, Rule
 NONE = Status.RUNNING.value  # the proposal to go on
 
 
-def propose(state: Any, *reasons: tuple[Array, Status]) -> Array:
+def propose(state: Any, *reasons: tuple[Array, Status | Array]) -> Array:
     """The status of the first reason that holds; failing those, of a limit that is reached.
 
     It reads only the state's status, counters and limits, so any method's state will do.
@@ -34,7 +34,7 @@ def propose(state: Any, *reasons: tuple[Array, Status]) -> Array:
     evaluations = state.nfev >= state.limits.max_evals, Status.MAX_EVALS
     proposal = no_proposal(state)
     for holds, status in reversed((*reasons, steps, evaluations)):
-        proposal = jnp.where(holds, status.value, proposal)
+        proposal = jnp.where(holds, getattr(status, "value", status), proposal)
     return proposal
 
 

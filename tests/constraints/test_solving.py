@@ -1,5 +1,6 @@
 """The method of multipliers, against closed forms and Hock and Schittkowski's published answer."""
 
+import dataclasses
 import functools
 
 import jax
@@ -219,6 +220,17 @@ def test_an_infeasible_problem_says_so_and_names_its_worst_constraint(precision)
     assert_array_equal(results.success, [False] * 5 + [True])
     assert "constraints[1], by 1." in results[0].message
     assert "constraints[2], by 5" in results[1].message
+
+
+def test_a_message_names_the_worst_row_and_what_is_known_of_feasibility():
+    def rows(x):
+        return {"a": x, "b": jnp.outer(x, jnp.arange(3.0))}
+
+    constraints = [Constraint(jnp.sum, upper=0), Constraint(rows, upper=1)]
+    result = minimize(jnp.sum, [0.5, 2.0], constraints=constraints, max_evals=1, **QUICK)
+    assert "constraints[1], by 3, in its row ['b'][1, 2]." in result.message
+    stalled = dataclasses.replace(result, status=np.int32(Status.STALLED))
+    assert "not known whether the constraints can be met" in stalled.message
 
 
 @pytest.mark.slow

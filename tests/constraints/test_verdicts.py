@@ -1,4 +1,7 @@
-"""Small problems that invite a false verdict, with default settings. They share one program."""
+"""Small problems that invite a false verdict, by default and by the method of multipliers.
+
+They share one program.
+"""
 
 from typing import Any, NamedTuple
 
@@ -8,7 +11,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jax_sdprp import Constraint, Status, minimize
+from jax_sdprp import SDPRP, Constraint, Status, minimize
 
 INF = np.inf
 pytestmark = pytest.mark.slow
@@ -98,11 +101,24 @@ CASES = {
         lambda x: [jnp.linalg.norm(x)],
         *([0, 0], -INF, 1, [1, 0]),
     ),
+    "no derivative, and outside": Case(
+        lambda x: (x[0] - 0.2) ** 2 + x[1] ** 2,
+        lambda x: [jnp.linalg.norm(x)],
+        *([0, 0], 1, INF, [1, 0]),
+    ),
+    "a saddle": Case(
+        lambda x: 10 * x[2] ** 2 - x[0] ** 2 - x[1] ** 2,
+        lambda x: [x[0] + x[1]],
+        *([0.5, 0.5, 1], 1, 1, {"sorted": [0, 0, 1]}, 0),
+    ),
     "an answer of zero": Case(weighted, total, [1, 2, 3], 0, 0, [0, 0, 0]),
     "an entropy from a corner": Case(
         lambda x: x @ jnp.log(x), total, [0, 0, 1], 1, 1, [1 / 3] * 3, 0
     ),
     "unbounded": Case(ray, gap, [1, 3], 1, 1, Status.UNBOUNDED, 0),
+    "unbounded, but for a conflict": Case(
+        ray, gap, [1, 3], [1, -INF], [INF, -1], Status.INFEASIBLE, 0
+    ),
     "a conflict with the bounds": Case(cost, total, [1, 1, 1], -INF, -1, Status.INFEASIBLE, 0),
     "a negative square": Case(cost, square, [1, 1, 1], -INF, -1, Status.INFEASIBLE),
 }
@@ -121,7 +137,7 @@ def rows(x, number):
     return jax.lax.switch(number[0], list(map(padded, CASES.values())), x)
 
 
-def solve(name, dtype):
+def solve(name, dtype, method):
     """Variables that a case lacks are fixed at 0, and rows that it lacks have no limits."""
     case, number = CASES[name], jnp.array([list(CASES).index(name)])
     n, m = len(case.x0), len(case.rows(np.ones(3)))
@@ -137,14 +153,16 @@ def solve(name, dtype):
         upper=padded(INF, n, 3, 0),
         args=(number,),
         constraints=Constraint(lambda x: rows(x, number), *limits),
+        method=method,
     )
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_the_answer(name, precision):
+@pytest.mark.parametrize("method", [None, SDPRP()], ids=["default", "multipliers"])
+def test_the_answer(name, method, precision):
     if name == "an offset" and precision is np.float32:
         pytest.skip("float32 cannot tell 1e9 + 1 from 1e9")
-    result, answer = solve(name, precision), CASES[name].answer
+    result, answer = solve(name, precision, method), CASES[name].answer
     if isinstance(answer, Status):
         assert result.status == answer, result
         return
@@ -152,4 +170,5 @@ def test_the_answer(name, precision):
     x, answer = (np.sort(x), answer["sorted"]) if isinstance(answer, dict) else (x, answer)
     assert result.success, result
     share = 1e-6 if precision is np.float64 else 1e-4
-    assert_allclose(x, answer, rtol=0, atol=share * np.max(answer))
+    # A method that only descends never reaches an answer of all zeros exactly.
+    assert_allclose(x, answer, rtol=0, atol=max(share * np.max(answer), 1e-15 * bool(method)))
