@@ -16,6 +16,7 @@ from benchmarks.peers import constrained as peers
 from benchmarks.peers.solvers import best_time
 from benchmarks.problems.constrained import HOCK_SCHITTKOWSKI, OTHERS, Constrained, Units, load
 from benchmarks.report import geometric_mean, machine, table, write_csv
+from jax_sdprp import Result
 
 OURS, PLAIN, UNITS, SINGLE = "jax-sdprp", "float64", "random units", "float32"
 TIMING_BUDGET = 0.05  # seconds
@@ -28,26 +29,31 @@ class Row(NamedTuple):
     right: bool
     success: bool
     nfev: int
+    nit: float  # NaN for a peer
     seconds: float
 
 
-def run(problem: Constrained, solvers: list[str], settings: list[str], seed: int) -> Iterator[Row]:
+def run(problem: Constrained, options: argparse.Namespace) -> Iterator[Row]:
     """The units are data, so one program serves with and without them."""
     is_kkt, on_host = judge(problem), peers.OnHost(lambda units: units.applied_to(problem))
 
-    @jax.jit
-    def ours(units: Units) -> peers.Answer:
-        result = peers.ours(units.applied_to(problem))
-        return peers.Answer(result.x, result.success, result.nfev)
+    def directly(units: Units) -> Result:
+        return peers.ours(units.applied_to(problem), method=peers.METHODS[options.method])
 
-    for setting in settings:
+    ours, solvers, seed = (
+        jax.jit(directly) if options.jit else directly,
+        options.solvers,
+        options.seed,
+    )
+    for setting in options.settings:
         dtype = np.float32 if setting == SINGLE else np.float64
         units = Units(*map(dtype, Units.of(problem, seed if setting == UNITS else None)))
         for solver in [name for name in solvers if name == OURS or setting != SINGLE]:
             call: Any = functools.partial(on_host.solve, solver, units)
             if solver == OURS:
                 call = functools.partial(
-                    lambda u: jax.block_until_ready(ours(u)), jax.device_put(units)
+                    lambda u: jax.block_until_ready(ours(u)),
+                    jax.device_put(units) if options.jit else units,
                 )
             elif solver == "slsqp-jax":
                 call = peers.slsqp_jax(units.applied_to(problem))
@@ -62,6 +68,7 @@ def run(problem: Constrained, solvers: list[str], settings: list[str], seed: int
                 right,
                 bool(answer.success),
                 int(answer.nfev),
+                float(getattr(answer, "nit", np.nan)),
                 seconds,
             )
     jax.clear_caches()
@@ -82,11 +89,12 @@ def summary(rows: list[Row]) -> str:
         cost = geometric_mean(row.nfev / other.nfev for row, other in both)
         speed = geometric_mean(other.seconds / row.seconds for row, other in both)
         wrong = sum(row.success for row in own) - len(solved)
-        lines.append([setting, solver, len(own), len(solved), wrong, cost, speed])
+        nit = float(np.median([row.nit for row in own]))
+        lines.append([setting, solver, len(own), len(solved), wrong, nit, cost, speed])
         if solver == OURS:
             names = (row.problem + "*" * row.success for row in own if row not in solved)
             notes.append(f"{setting}: not solved, with * for a wrong success: {' '.join(names)}")
-    header = ["Setting", "Solver", "Problems", "Solved", "Wrong successes"]
+    header = ["Setting", "Solver", "Problems", "Solved", "Wrong successes", "Median iterations"]
     return "\n".join([table([*header, "Evaluations ÷ SLSQP's", "Speed-up"], lines), "", *notes])
 
 
@@ -101,6 +109,8 @@ def main() -> None:
     parser.add_argument("--others", action="store_const", const=OTHERS, dest="filter")
     parser.add_argument("--solvers", nargs="+", choices=names, default=names)
     parser.add_argument("--settings", nargs="+", choices=settings, default=settings)
+    parser.add_argument("--method", choices=peers.METHODS, default="default", help="ours")
+    parser.add_argument("--jit", action="store_true", help="which compiles for far longer")
     parser.add_argument("--seed", type=int, default=0, help="of the random units")
     parser.add_argument("--csv", type=Path, default=Path("results/hock_schittkowski.csv"))
     options = parser.parse_args()
@@ -108,7 +118,7 @@ def main() -> None:
     threadpool_limits(1, "blas")
     rows: list[Row] = []
     for problem in tqdm(load(options.filter)):
-        rows += run(problem, options.solvers, options.settings, options.seed)
+        rows += run(problem, options)
         write_csv(options.csv, rows)
     print(machine(), summary(rows), sep="\n\n")
 

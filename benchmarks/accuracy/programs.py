@@ -15,9 +15,8 @@ from benchmarks.peers import constrained as peers
 from benchmarks.problems.programs import SHAPES, Label, Program, draw
 from benchmarks.problems.random_qps import lane, stack
 from benchmarks.report import machine, table
-from jax_sdprp import SDPRP, InteriorPoint, Status
+from jax_sdprp import Status
 
-METHODS = {"default": None, "InteriorPoint()": InteriorPoint(), "SDPRP()": SDPRP()}
 # In the units in which the answer is of order 1: the violation, and the error in f.
 TOLERANCES = {"float64": 1e-6, "float32": 2e-3}
 SOLVED, WRONG, FALSE, FAILED = OUTCOMES = ("Solved", "Wrong successes", "False verdicts", "Failed")
@@ -61,8 +60,8 @@ def outcome(label: Label, program: Program, answer: Answers, precision: str) -> 
     u = answer.x / program.size
     c, gap = program.rows(u), program.value(u) - program.value(program.answer)
     error = max(abs(gap), *(c - program.most), *(program.least - c))
-    # If the answers form a ray, one far along it has that much more rounding.
-    allowed = TOLERANCES[precision] * max(1, *abs(u))
+    # If the answers form a ray, one far along it has more rounding.
+    allowed = TOLERANCES[precision] * np.clip(max(abs(u)), 1, 10)
     return SOLVED if error <= allowed and not infeasible else WRONG
 
 
@@ -79,7 +78,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks.accuracy.programs", description=__doc__
     )
-    solvers: dict[str, Any] = {n: functools.partial(solve, method=m) for n, m in METHODS.items()}
+    solvers: dict[str, Any] = {
+        n: functools.partial(solve, method=m) for n, m in peers.METHODS.items()
+    }
     solvers["SLSQP"] = solve_with_slsqp
     parser.add_argument("--solvers", nargs="+", choices=solvers, default=list(solvers))
     parser.add_argument("--precisions", nargs="+", choices=TOLERANCES, default=list(TOLERANCES))

@@ -12,8 +12,9 @@ import numpy as np
 import scipy.optimize
 
 from benchmarks.problems.constrained import Constrained
-from jax_sdprp import Constraint, Result, minimize
+from jax_sdprp import SDPRP, Constraint, InteriorPoint, Result, minimize
 
+METHODS = {"default": None, "InteriorPoint()": InteriorPoint(), "SDPRP()": SDPRP()}
 MAX_ITERATIONS = 1000
 SLSQP_FTOL = 1e-10  # its default, 1e-6, leaves many answers short of the KKT conditions
 

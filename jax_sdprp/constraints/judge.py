@@ -25,7 +25,7 @@ from jax_sdprp.vector import Vector, divide, every, reduce
 SHARE, ULPS = 1e-8, 8  # of the terms, that an error may be: the larger of these
 FIRST_ORDER_SHARE, FIRST_ORDER_POWER = 1e-5, 0.4  # see `first_order_share`
 CLEAR_ULPS = 100  # a violation of fewer ulps than this may be rounding
-GAP_SHARE = 1e-3
+GAP_SHARE = 1e-3  # see `is_adrift`
 ORDINARY = 100.0  # times its first size: a variable's distance at which a conflict would still show
 STILL_FALLING = 1e-3  # of the fall so far, that doubling x must gain
 
@@ -108,7 +108,9 @@ def is_adrift(found: Evidence, g: Vector, bend: Vector) -> Array:
     errors = row_errors(found.limits, c, found.multipliers)
     dtype = jnp.result_type(*c.leaves)
     gap, of_limits = reduce(dtype, [weights * errors, (weights * abs(limits)).where(weights > 0)])
-    slope, others = reduce(dtype, [g * x, (abs(found.slope).where(~found.box.interior(x)) + bend) * abs(x)])
+    slope, others = reduce(
+        dtype, [g * x, (abs(found.slope).where(~found.box.interior(x)) + bend) * abs(x)]
+    )
     return (of_limits > 0) & (gap > GAP_SHARE * (of_limits + jnp.abs(slope) + others))
 
 

@@ -101,6 +101,12 @@ def evidence(setting: Setting, solver: Solver, model: Model) -> judge.Evidence:
     )
 
 
+def is_adrift(setting: Setting, model: Model, found: judge.Evidence) -> Array:
+    """A barrier pushes x out along any ray on which f is level."""
+    bend = abs(model.hessian) @ abs(model.x)
+    return judge.is_adrift(found, Vector([model.g]), Vector([bend])) & (setting.tol is None)
+
+
 def revised(setting: Setting, solver: Solver, model: Model, found: judge.Evidence) -> Guess:
     """Release a bound whose multiplier has the wrong sign, and add one that has been crossed."""
     bounds, guess, n = setting.bounds, solver.guess, model.x.size

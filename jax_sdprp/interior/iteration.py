@@ -66,8 +66,11 @@ def step(setting: Setting, old: Solver, model: Model, most_trials: Array) -> tup
 
     # 4. Move, and choose the next mode.
     def in_finish() -> Solver:
-        outcome = finish.after_step(setting, old, model, found, guess, direction, is_convex)
-        return transitions.after_finish(setting, old, *outcome, is_convex)
+        new, is_kkt, goes_on = finish.after_step(
+            setting, old, model, found, guess, direction, is_convex
+        )
+        after = transitions.after_finish(setting, old, new, is_kkt, goes_on, is_convex)
+        return after.stalled_if(is_kkt & finish.is_adrift(setting, model, found))
 
     def in_other_modes() -> Solver:
         moved = _moved(setting, solver, problem.y, direction[0], trial)._replace(

@@ -6,6 +6,7 @@
     RESTORATION   BARRIER       the violation has fallen enough
     RESTORATION   INFEASIBLE    it can do no more, and the judge finds the violation least
     FINISH        CONVERGED     the judge finds a KKT point, and that is no saddle
+    FINISH        STALLED       the same, but only so far out that it shows nothing
     FINISH        BARRIER       its steps do not close in (ENTRY, for a warm start)
     FINISH        START         the same, when the barrier method could do no more
     RESTORATION   START         it can do no more, and the violation is not shown to be least
