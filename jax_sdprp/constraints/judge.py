@@ -97,7 +97,7 @@ def row_errors(limits: Box, c: Vector, multipliers: Vector) -> Vector:
     return abs(c - limit.where(abs(multipliers) > 0, limits.project(c)))
 
 
-def is_adrift(found: Evidence, g: Vector, bend: Vector) -> Array:
+def is_adrift(found: Evidence, g: Vector, bend: Vector, eps: float) -> Array:
     """Whether x is so far out along a level ray that the rows' limits are lost in its rounding.
 
     Each row may then pass, although they conflict. It shows in the duality gap: their errors are
@@ -105,7 +105,7 @@ def is_adrift(found: Evidence, g: Vector, bend: Vector) -> Array:
     """
     x, c, weights = found.x, found.c, abs(found.multipliers)
     limits = (found.limits.upper + c.full(0)).where(found.multipliers > 0, found.limits.lower)
-    errors = row_errors(found.limits, c, found.multipliers)
+    errors = row_errors(found.limits, c, found.multipliers).at_least(found.row_terms * eps)
     dtype = jnp.result_type(*c.leaves)
     gap, of_limits = reduce(dtype, [weights * errors, (weights * abs(limits)).where(weights > 0)])
     slope, others = reduce(

@@ -150,7 +150,7 @@ def _ask_judge(ended: Ended, scales: Scales, probed: Probed, size: Vector) -> Ju
     may_be_saddle &= past.displacements < MOST_DISPLACEMENTS
 
     bend = (probed.bend - probed.noise * (evidence.NOISE_MARGIN / LENGTH)).at_least(0)
-    adrift = judge.is_adrift(found, state.aux.g, bend) & ~ended.now.restoring
+    adrift = judge.is_adrift(found, state.aux.g, bend, eps) & ~ended.now.restoring
     passes = jnp.where(ended.now.restoring, is_least, is_kkt & ~may_be_saddle & ~adrift)
     stuck = state.box.free(state.x, found.slope) & (abs(found.slope) > noise[0])
     return Judgement(passes, may_be_saddle, adrift, stuck)

@@ -104,7 +104,9 @@ def evidence(setting: Setting, solver: Solver, model: Model) -> judge.Evidence:
 def is_adrift(setting: Setting, model: Model, found: judge.Evidence) -> Array:
     """A barrier pushes x out along any ray on which f is level."""
     bend = abs(model.hessian) @ abs(model.x)
-    return judge.is_adrift(found, Vector([model.g]), Vector([bend])) & (setting.tol is None)
+    return judge.is_adrift(found, Vector([model.g]), Vector([bend]), setting.eps) & (
+        setting.tol is None
+    )
 
 
 def revised(setting: Setting, solver: Solver, model: Model, found: judge.Evidence) -> Guess:
@@ -186,10 +188,12 @@ def _noise(
     """
     n, eps, (sizes, f_size, _) = model.x.size, setting.eps, solver.sizes
     dx = (new.v - old.v)[:n]
+    # If x has become far smaller than its sizes, those are of the start, and say nothing of it.
+    ulps = ROUNDING_ULPS * eps * jnp.minimum(largest(abs(model.x) / sizes[:n]), 1)
 
     def noise(change: Array, terms: Vector, size: Array) -> Vector:
         # A constant inside a function is in none of the terms. Only the size bounds its rounding.
-        most = terms * eps**MOST_NOISE_POWER + Vector([ROUNDING_ULPS * eps * size])
+        most = terms * eps**MOST_NOISE_POWER + Vector([ulps * size])
         return Vector([2 * abs(change)]).at_most(most).at_least(terms * (NOISE_ULPS * eps))
 
     in_slopes = model.hessian @ dx + (new.y - old.y) @ model.jacobian

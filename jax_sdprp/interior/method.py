@@ -26,7 +26,7 @@ from jax_sdprp.state import Constants, Limits
 from jax_sdprp.stopping import ending
 from jax_sdprp.vector import Vector, flatten, max_norm, select, unflatten
 
-PATIENCE = 500  # iterations, after which another method takes over if there is one
+PATIENCE, PATIENCE_EVALS = 500, 2500  # after which another method takes over, if there is one
 
 
 @dataclasses.dataclass(frozen=True)
@@ -169,7 +169,7 @@ class Interior(Task):
         met = _optimality(state) <= DEFAULT_TOL
         failed = (proposal == Status.STALLED.value) | (converged & ~usable)
         if self.fallback is not None:
-            failed |= state.nit >= PATIENCE
+            failed |= (state.nit >= PATIENCE) | (state.nfev >= PATIENCE_EVALS)
         # A search that a limit has cut short shows nothing about the method, or the problem.
         has_room = ending.propose(state) == ending.NONE
         failed &= has_room
