@@ -79,7 +79,10 @@ def gather(
 ) -> Evidence:
     rows, x, c, g = augmented.rows, state.x, state.aux.c, state.aux.g * augmented.weight
     pulls = row_norms(lambda v: rows.pull_back(x, v), multipliers, x, jnp.int32(PROBES), 0)
-    terms = abs(g) + pulls.at_least(abs(state.gradient - g)) + probed.bend
+    pulls = pulls.at_least(abs(state.gradient - g))
+    # In restoration the pulls are meant to cancel, and there is nothing else.
+    terms = judge.slope_terms(x, g, pulls, probed.bend, state.f.dtype)
+    terms = terms.where(augmented.weight > 0, pulls + probed.bend)
     row_terms = scales.terms + abs(c)
     return Evidence(state.box, rows.limits, x, state.gradient, terms, c, multipliers, row_terms)
 

@@ -25,6 +25,7 @@ from jax_sdprp.vector import Vector, divide, every, reduce
 SHARE, ULPS = 1e-8, 8  # of the terms, that an error may be: the larger of these
 FIRST_ORDER_SHARE, FIRST_ORDER_POWER = 1e-5, 0.4  # see `first_order_share`
 CLEAR_ULPS = 100  # a violation of fewer ulps than this may be rounding
+MOST_PULL = 1e3  # see `slope_terms`
 GAP_SHARE = 1e-3  # see `is_adrift`
 ORDINARY = 100.0  # times its first size: a variable's distance at which a conflict would still show
 STILL_FALLING = 1e-3  # of the fall so far, that doubling x must gain
@@ -48,6 +49,17 @@ class Evidence(NamedTuple):
         boxes: Any = (Box(Vector([lower]), Vector([upper])) for lower, upper in (box, limits))
         vectors: Any = {name: Vector([array]) for name, array in arrays.items()}
         return cls(*boxes, **vectors)
+
+
+def slope_terms(x: Vector, g: Vector, pulls: Vector, bend: Vector, dtype: Any) -> Vector:
+    """The sum of |g|, of `pulls`, which is |Jᵀ||λ|, and of `bend`, which is |H||x|.
+
+    Redundant rows may have huge multipliers that cancel. Those would excuse any slope, so over the
+    whole of x the pulls count only up to a multiple of the rest.
+    """
+    own = abs(g) + bend
+    rest, pulled = reduce(dtype, [own * abs(x), pulls * abs(x)])
+    return own + pulls * jnp.where(rest > 0, jnp.minimum(divide(MOST_PULL * rest, pulled, 1), 1), 1)
 
 
 def share(eps: float) -> float:

@@ -90,11 +90,13 @@ def multipliers(bounds: Bounds, guess: Guess) -> Array:
 def evidence(setting: Setting, solver: Solver, model: Model) -> judge.Evidence:
     """What the judge needs to know of the guess."""
     n, y, slopes = model.x.size, multipliers(setting.bounds, solver.guess), abs(model.jacobian)
+    parts = model.x, model.g, abs(y) @ slopes, abs(model.hessian) @ abs(model.x)
+    x, g, pulls, bend = (Vector([part]) for part in parts)
     return judge.Evidence.of_arrays(
         *split(setting.bounds.limits, n),
         x=model.x,
         slope=model.slope(model.g, y)[:n],
-        slope_terms=abs(model.g) + abs(y) @ slopes + abs(model.hessian) @ abs(model.x),
+        slope_terms=judge.slope_terms(x, g, pulls, bend, y.dtype).leaves[0],
         c=model.c,
         multipliers=y,
         row_terms=model.row_terms,
