@@ -102,20 +102,16 @@ def _feasible_f(ended: Ended, review: Review) -> Array:
 
 def _next_step(ended: Ended, review: Review, must_look_near: Array) -> tuple[Array, Array]:
     """A `Next`, and whether the round has missed."""
-    state, now, past, rows, met = (
-        ended.state,
-        ended.now,
-        ended.past,
-        ended.augmented.rows,
-        review.met,
-    )
+    state, now, past = ended.state, ended.now, ended.past
+    rows, met = ended.augmented.rows, review.met
     first, diverged = now.number == 0, state.ended_as(Status.UNBOUNDED)
     unrestored = now.restoring & ~met & state.done & (review.judgement.passes | ~past.from_start)
 
     ran_away = ~first & now.has_run_away(rows, state)
     ran_away &= review.scales.residual(rows.excess(state.aux.c)) > NEARLY_MET
     is_last_penalty = _is_last_penalty(now, ended.rule.eps)
-    may_go_back = ~is_last_penalty & (past.misses < jnp.where(diverged, 1, LEAST_MISSES))
+    may_go_back = ~is_last_penalty & (past.misses < LEAST_MISSES)
+    may_go_back &= ~diverged | (past.misses == 0)
 
     ended_itself = state.done & ~first
     only_scales = first | now.restoring | met | (now.has_travelled(state) & ~state.done)
@@ -152,12 +148,13 @@ def next_round(ended: Ended, review: Review, decision: Decision) -> Round:
     residual = jnp.where(is_(Next.GO_BACK), now.residual, review.scales.residual(ended.r))
 
     # A refusal may come of too stiff a penalty, which hides a slope from the bounded solver.
-    growth = jnp.where(_was_cut(ended) & ~is_(Next.GO_BACK), LONG_GROWTH, GROWTH)
+    gently = _was_cut(ended) & ~is_(Next.GO_BACK)
+    raised = jnp.where(gently, now.penalty * LONG_GROWTH, now.penalty * GROWTH)
     lowered = jnp.maximum(now.penalty / GROWTH, jnp.minimum(now.penalty, GROWTH))
     restored = jnp.where(_is_last_penalty(now, ended.rule.eps), 0, now.penalty)
     penalty = jnp.select(
         [now.restoring, decision.missed, is_(Next.RETRY)],
-        [jnp.maximum(restored, RESTORED_PENALTY), now.penalty * growth, lowered],
+        [jnp.maximum(restored, RESTORED_PENALTY), raised, lowered],
         now.penalty,
     )
 
@@ -194,7 +191,7 @@ def next_past(ended: Ended, review: Review, decision: Decision) -> Past:
         diverged_to=jnp.where(state.ended_as(Status.UNBOUNDED) & is_(Next.RESTORE), distance, far),
         from_start=jnp.where(decision.restores, is_(Next.RESTORE_FROM_START), past.from_start),
         misses=jnp.where(decision.missed, past.misses + 1, misses),
-        refusals=past.refusals + is_(Next.RETRY),
-        restorations=past.restorations + decision.restores,
-        displacements=past.displacements + review.judgement.may_be_saddle,
+        refusals=past.refusals + is_(Next.RETRY).astype(jnp.int32),
+        restorations=past.restorations + decision.restores.astype(jnp.int32),
+        displacements=past.displacements + review.judgement.may_be_saddle.astype(jnp.int32),
     )

@@ -21,9 +21,7 @@ from jax_sdprp.vector import Vector, divide, max_norm, reduce
 
 PROBES = 4  # evaluations: at one and at two lengths, along each of two random directions
 NOISE_MARGIN = 4.0
-FLOOR_POWER = (
-    2 / 3
-)  # eps to this power is the share of a row's terms that the solver may not resolve
+FLOOR_POWER = 2 / 3  # of eps: the share of a row's terms that the solver may not resolve
 
 
 class Probed(NamedTuple):

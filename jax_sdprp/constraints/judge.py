@@ -4,8 +4,7 @@ A success is a KKT point: feasible, stationary and complementary, at the x that 
 
 By default each condition is a componentwise backward error, which has no units. A row's error is
 compared with the sum of the magnitudes of its own terms, and so is each variable's slope. So a
-small answer is never taken for zero. With a `tol`, the errors
-are compared with that instead.
+small answer is never taken for zero. With a `tol`, the errors are compared with that instead.
 
 The interior-point method has J and H. The method of multipliers samples them at the same point, and
 may leave larger slopes: see `evidence.py`. Only for a variable that tends to 0 does its past give a

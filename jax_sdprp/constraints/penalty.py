@@ -81,7 +81,7 @@ def _by_pivoting(k: Array, excesses: Array, multipliers: Array) -> tuple[Array, 
         errors = jnp.where(is_equality, 0, jnp.where(held, -old.side * estimates, beyond))
         worst = jnp.max(errors)
         changes = (errors > 0) & ((old.number < BLOCK_PIVOTS) | (errors == worst))
-        side = jnp.where(held, 0, jnp.where(over_upper > r, 1, -1)).astype(k.dtype)
+        side = jnp.where(held, 0, 2 * (over_upper > r).astype(k.dtype) - 1)
         return _Guess(jnp.where(changes, side, old.side), r, estimates, old.number + 1, worst > 0)
 
     side = jnp.sign(multipliers)

@@ -99,10 +99,8 @@ def _look(ended: Ended, old: Review, spent: Array, again: Array) -> tuple[Review
     # 2. With a `tol`, a success needs only that, and restoration runs until it stalls.
     solved = converged & met & ~restoring
     least = (converged | state.ended_as(Status.STALLED)) & ~met & restoring
-    candidate, left = (
-        (solved & rule.must_settle) | least,
-        state.limits.max_evals - state.nfev - spent,
-    )
+    candidate = (solved & rule.must_settle) | least
+    left = state.limits.max_evals - state.nfev - spent
     judged = candidate & (left >= PROBES)
 
     # 3. Probe the Lagrangian for the judge; or else f, once, for its scale. The least violation is
@@ -110,7 +108,8 @@ def _look(ended: Ended, old: Review, spent: Array, again: Array) -> tuple[Review
     needs_scale = jnp.where(restoring, met, stale)
     probes = jnp.where(judged, PROBES, (needs_scale & (left > 1)).astype(jnp.int32))
     size = old.sizes.size.at_least((ended.past.largest * SHARE).where(restoring))
-    size, weight = size.where(judged, old.sizes.generous), jnp.where(judged & restoring, 0, 1)
+    size = size.where(judged, old.sizes.generous)
+    weight = (~(judged & restoring)).astype(state.f.dtype)
     function = dataclasses.replace(ended.augmented, multipliers=ended.estimates.where(judged))
     slope = state.gradient.where(judged, state.aux.g)
     probed = evidence.probe(function, weight, state, slope, size, probes)
