@@ -85,7 +85,7 @@ def main() -> None:
     parser.add_argument("--solvers", nargs="+", choices=solvers, default=list(solvers))
     parser.add_argument("--precisions", nargs="+", choices=TOLERANCES, default=list(TOLERANCES))
     parser.add_argument("--count", type=int, default=2500, help="programs of each shape")
-    parser.add_argument("--seed", type=int, default=1, help="the constants were chosen with 0")
+    parser.add_argument("--seed", type=int, default=1, help="constants were chosen on 0 and 2")
     options = parser.parse_args()
     threadpool_limits(1, "blas")
     drawn, lines = [programs(options.count, shape, options.seed) for shape in SHAPES], []

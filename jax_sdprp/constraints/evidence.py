@@ -81,8 +81,8 @@ def gather(
     # In restoration the pulls are meant to cancel, and there is nothing else.
     terms = judge.slope_terms(x, g, pulls, probed.bend, state.f.dtype)
     terms = terms.where(augmented.weight > 0, pulls + probed.bend)
-    row_terms = scales.terms + abs(c)
-    return Evidence(state.box, rows.limits, x, state.gradient, terms, c, multipliers, row_terms)
+    of_rows = c, multipliers, scales.terms + abs(c)
+    return Evidence(state.box, rows.limits, x, state.gradient, terms, pulls, *of_rows)
 
 
 def without_doubtful(augmented: Augmented, state: State, found: Evidence, eps: float) -> Evidence:

@@ -26,6 +26,7 @@ FIRST_ORDER_SHARE, FIRST_ORDER_POWER = 1e-5, 0.4  # see `first_order_share`
 CLEAR_ULPS = 100  # a violation of fewer ulps than this may be rounding
 MOST_PULL = 1e3  # see `slope_terms`
 GAP_SHARE = 1e-3  # see `is_adrift`
+ROUNDED_SHARE = 1e-2  # see `rests_on_rounding`
 ORDINARY = 100.0  # times its first size: a variable's distance at which a conflict would still show
 STILL_FALLING = 1e-3  # of the fall so far, that doubling x must gain
 
@@ -38,6 +39,7 @@ class Evidence(NamedTuple):
     x: Vector
     slope: Vector  # of the Lagrangian: g + Jᵀλ
     slope_terms: Vector  # |g| + |Jᵀ||λ| + |H||x|
+    pulls: Vector  # |Jᵀ||λ| alone
     c: Vector
     multipliers: Vector  # λ
     row_terms: Vector  # |J||x| + |c|
@@ -123,6 +125,16 @@ def is_adrift(found: Evidence, g: Vector, bend: Vector, eps: float) -> Array:
         dtype, [g * x, (abs(found.slope).where(~found.box.interior(x)) + bend) * abs(x)]
     )
     return (of_limits > 0) & (gap > GAP_SHARE * (of_limits + jnp.abs(slope) + others))
+
+
+def rests_on_rounding(found: Evidence, g: Vector, bend: Vector, eps: float) -> Array:
+    """Whether the multipliers are so large that the rounding of J could balance the slope of f.
+
+    Rounding makes redundant rows independent. With huge multipliers, any point is then stationary.
+    """
+    x, dtype = abs(found.x), jnp.result_type(*found.c.leaves)
+    rest, pulled = reduce(dtype, [(abs(g) + bend) * x, found.pulls * x])
+    return (rest > 0) & (eps * pulled > ROUNDED_SHARE * rest)
 
 
 def is_least_violation(found: Evidence, curvature: Vector, flat: float, eps: float) -> Array:

@@ -139,6 +139,7 @@ def _ask_judge(ended: Ended, scales: Scales, probed: Probed, size: Vector) -> Ju
     noise = evidence.slope_noise(found, probed, size, eps), evidence.row_noise(scales, eps)
     simpler = evidence.without_doubtful(augmented, state, found, eps)
     is_kkt = judge.passes(found, eps, *noise) | judge.passes(simpler, eps, *noise)
+    is_kkt &= ~judge.rests_on_rounding(found, state.aux.g, probed.bend, eps)
     curvature = probed.bend.map(divide, size)
     is_least = judge.is_least_violation(found, curvature, judge.first_order_share(eps), eps)
 

@@ -122,13 +122,17 @@ def _row_norms(rows: Rows, state: State, size: Vector) -> Vector:
     """About the norm of each row of the Jacobian, with its columns weighted by the sizes."""
 
     def slopes(direction: Vector) -> Vector:
-        return _change(rows, state, inward(state.box, state.x, direction * LENGTH)) / LENGTH
+        # Both ways, since steps that all led away from their bounds would add up and not cancel.
+        step = direction * LENGTH
+        ahead, behind = _each(functools.partial(_change, rows, state), step, -step)
+        return (ahead - behind) / (2 * LENGTH)
 
     if size.size > SAMPLES:
         return row_norms(slopes, size, state.aux.c, jnp.int32(SAMPLES), 0)
 
     def add(index: Array, norms: Vector) -> Vector:
-        return norms.map(jnp.hypot, slopes(size.where(_only(size, index))))
+        step = inward(state.box, state.x, size.where(_only(size, index)) * LENGTH)
+        return norms.map(jnp.hypot, _change(rows, state, step) / LENGTH)
 
     return jax.lax.fori_loop(jnp.int32(0), jnp.int32(size.size), add, state.aux.c.full(0))
 

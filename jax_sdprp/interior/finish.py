@@ -97,18 +97,18 @@ def evidence(setting: Setting, solver: Solver, model: Model) -> judge.Evidence:
         x=model.x,
         slope=model.slope(model.g, y)[:n],
         slope_terms=judge.slope_terms(x, g, pulls, bend, y.dtype).leaves[0],
+        pulls=pulls.leaves[0],
         c=model.c,
         multipliers=y,
         row_terms=model.row_terms,
     )
 
 
-def is_adrift(setting: Setting, model: Model, found: judge.Evidence) -> Array:
-    """A barrier pushes x out along any ray on which f is level."""
-    bend = abs(model.hessian) @ abs(model.x)
-    return judge.is_adrift(found, Vector([model.g]), Vector([bend]), setting.eps) & (
-        setting.tol is None
-    )
+def passes_by_rounding(setting: Setting, model: Model, found: judge.Evidence) -> Array:
+    """A barrier pushes x far out along any level ray, and the multipliers of redundant rows too."""
+    g, bend = Vector([model.g]), Vector([abs(model.hessian) @ abs(model.x)])
+    parts = found, g, bend, setting.eps
+    return (judge.is_adrift(*parts) | judge.rests_on_rounding(*parts)) & (setting.tol is None)
 
 
 def revised(setting: Setting, solver: Solver, model: Model, found: judge.Evidence) -> Guess:

@@ -70,7 +70,7 @@ def step(setting: Setting, old: Solver, model: Model, most_trials: Array) -> tup
             setting, old, model, found, guess, direction, is_convex
         )
         after = transitions.after_finish(setting, old, new, is_kkt, goes_on, is_convex)
-        return after.stalled_if(is_kkt & finish.is_adrift(setting, model, found))
+        return after.stalled_if(is_kkt & finish.passes_by_rounding(setting, model, found))
 
     def in_other_modes() -> Solver:
         moved = _moved(setting, solver, problem.y, direction[0], trial)._replace(

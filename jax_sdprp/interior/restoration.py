@@ -48,6 +48,7 @@ def is_least_violation(setting: Setting, solver: Solver, model: Model) -> Array:
         x=model.x,
         slope=y @ model.jacobian,
         slope_terms=(abs(y) + model.row_terms * solver.sizes.penalties) @ slopes,
+        pulls=abs(y) @ slopes,
         c=model.c,
         multipliers=y,
         row_terms=model.row_terms,

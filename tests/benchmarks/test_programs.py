@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from benchmarks.accuracy import programs
-from benchmarks.problems.random_qps import lane
-from jax_sdprp import SDPRP, Status
+from benchmarks.problems.programs import draw
+from benchmarks.problems.random_qps import lane, stack
+from jax_sdprp import SDPRP, InteriorPoint, Status
 
 LABELS, BATCH = programs.programs(200, (8, 6), seed=3)
 
@@ -20,6 +21,15 @@ def test_no_verdict_is_false_and_nearly_all_are_solved(method, precision):
     outcomes, _ = programs.run(solver, LABELS, BATCH, precision)
     assert set(outcomes) <= {programs.SOLVED, programs.FAILED}
     assert outcomes.count(programs.FAILED) <= 4
+
+
+@pytest.mark.slow
+def test_multipliers_that_balance_f_with_the_rounding_of_a_repeated_row_are_refused():
+    drawn = [draw(np.random.default_rng([2, number, 3, 3]), 3, 3) for number in (1280, 1435, 1904)]
+    labels, each = zip(*drawn, strict=True)
+    solver = functools.partial(programs.solve, method=InteriorPoint())
+    outcomes, _ = programs.run(solver, labels, stack(each), "float32")
+    assert set(outcomes) <= {programs.SOLVED, programs.FAILED}
 
 
 def test_the_judge_accepts_the_known_answer_and_nothing_else():

@@ -170,5 +170,7 @@ def test_the_answer(name, method, precision):
     x, answer = (np.sort(x), answer["sorted"]) if isinstance(answer, dict) else (x, answer)
     assert result.success, result
     share = 1e-6 if precision is np.float64 else 1e-4
+    if name == "an offset":  # its row's terms are so large that only the bound of 1e-5 applies
+        share = 1e-5 / 3
     # A method that only descends never reaches an answer of all zeros exactly.
     assert_allclose(x, answer, rtol=0, atol=max(share * np.max(answer), 1e-15 * bool(method)))
