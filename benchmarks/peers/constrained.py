@@ -56,18 +56,18 @@ class OnHost:
             count, (f, g) = count + 1, self._both(x, data)
             if watch:
                 watch(x, float(f))
-            return float(f), np.array(g)
+            return float(f), np.array(g, float)
 
         rows = scipy.optimize.NonlinearConstraint(
-            lambda x: np.array(self._rows(x, data)),
+            lambda x: np.array(self._rows(x, data), float),
             problem.least,
             problem.most,
-            lambda x: np.array(self._jacobian(x, data)) if jacobian is None else jacobian,
+            lambda x: np.array(self._jacobian(x, data), float) if jacobian is None else jacobian,
         )
         rows.lagrangian = lambda x, y, weight: np.array(self._hessian(x, y, weight, data))
         x0 = np.clip(problem.x0 if x0 is None else x0, problem.lower, problem.upper)
         with warnings.catch_warnings(action="ignore"):
-            x, success = HOSTED[method](fun, x0, problem, rows, jacobian)
+            x, success = HOSTED[method](fun, np.asarray(x0, float), problem, rows, jacobian)
         return Answer(x, success, count)
 
 

@@ -12,7 +12,17 @@ import numpy as np
 import pytest
 
 from benchmarks.problems.batches import in_lockstep
-from jax_sdprp import SDPRP, PaperSDPRP, Status, init, minimize, minimize_batch, optax_sdprp, step
+from jax_sdprp import (
+    SDPRP,
+    Constraint,
+    PaperSDPRP,
+    Status,
+    init,
+    minimize,
+    minimize_batch,
+    optax_sdprp,
+    step,
+)
 from jax_sdprp.compiling import cache
 from jax_sdprp.loop import chunks
 from tests.support import rosenbrock
@@ -117,6 +127,34 @@ def test_ctrl_c_leaves_nothing_running(name, hears_ctrl_c):
         SOLVES[name](fun, tol=0.0)
     jax.effects_barrier()
     assert len(calls) < 1000  # of the 20,000 that it would have made
+
+
+@pytest.mark.slow
+def test_ctrl_c_stops_the_interior_point_method_and_its_progress_is_shown(hears_ctrl_c, capsys):
+    calls, fatal = [], [10]
+
+    def slow(x):
+        calls.append(1)
+        time.sleep(0.1 * len(fatal))
+        if len(calls) in fatal:
+            _thread.interrupt_main()
+
+    def fun(x):
+        jax.debug.callback(slow, jax.lax.stop_gradient(x))
+        return rosenbrock(x)
+
+    def solve():
+        ball = Constraint(lambda x: x @ x, upper=100)
+        return minimize(fun, -np.ones(60), constraints=ball, progress=True)
+
+    with pytest.raises(KeyboardInterrupt):
+        solve()
+    jax.effects_barrier()
+    heard, _ = len(calls), fatal.pop()
+    result = solve()
+    jax.effects_barrier()
+    assert result.success and heard < result.nfev / 2
+    assert f"minimize: {result.nit}it" in capsys.readouterr().err
 
 
 def test_step_leaves_its_state_usable():
