@@ -33,11 +33,25 @@ def judge(problem: Constrained) -> Callable[[np.ndarray, type], bool]:
         normals = np.r_[jacobian, np.eye(x.size), -jacobian, -np.eye(x.size)]
         slacks = np.r_[c - problem.least, x - problem.lower, problem.most - c, problem.upper - x]
         slacks /= np.maximum(abs(normals) @ abs(x), 1)
-        active = np.c_[normals[slacks <= near].T, np.zeros(x.size)]
-        scale = np.maximum(abs(active).max(axis=0), np.finfo(float).tiny)
-        left = g - active / scale @ scipy.optimize.nnls(active / scale, g, maxiter=10_000)[0]
+        active, sizes = slacks <= near, np.cumsum([c.size, x.size, c.size])
+        least, lower, most, upper = np.split(active, sizes)
+        left = _residual(normals[active], g, np.ones(x.size, bool))
+        # At a cusp, NNLS loses the difference between a row's normal and a bound's. So the rows are
+        # also fitted on the free variables alone, and the bounds take what has their sign.
+        other = _residual(np.r_[jacobian[least], -jacobian[most]], g, ~(lower | upper))
+        other[(lower & (other > 0)) | (upper & (other < 0))] = 0
         rounding = ULPS * np.finfo(dtype).eps * np.nan_to_num(abs(hessian) @ abs(x), posinf=0)
         allowed = stationary * max(abs(g).max(), 1) + rounding.max()
-        return bool(slacks.min() >= -feasible and abs(left).max() <= allowed)
+        slope = min(abs(left).max(), abs(other).max())
+        return bool(slacks.min() >= -feasible and slope <= allowed)
 
     return is_kkt
+
+
+def _residual(normals: np.ndarray, g: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+    """g, less the non-negative sum of the normals that is nearest to it in those components."""
+    columns = normals.T[fitted]
+    if not columns.size:
+        return g.copy()
+    scale = np.maximum(abs(columns).max(axis=0), np.finfo(float).tiny)
+    return g - scipy.optimize.nnls(columns / scale, g[fitted], maxiter=10_000)[0] / scale @ normals
