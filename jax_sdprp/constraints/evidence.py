@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jax_sdprp.box import Box
 from jax_sdprp.constraints import judge
 from jax_sdprp.constraints.judge import Evidence
 from jax_sdprp.constraints.lagrangian import Augmented
@@ -19,7 +20,10 @@ from jax_sdprp.state import State
 from jax_sdprp.stopping.base import Rule
 from jax_sdprp.vector import Vector, divide, max_norm, reduce
 
-PROBES = 4  # evaluations: at one and at two lengths, along each of two random directions
+# Evaluations: at one and at two lengths, along each of two random directions. The last moves only
+# the variables that a bound barely holds, since the others' steps would hide their curvature.
+PROBES = 5
+SAMPLES = 4  # of |Jᵀ||λ|
 NOISE_MARGIN = 4.0
 FLOOR_POWER = 2 / 3  # of eps: the share of a row's terms that the solver may not resolve
 
@@ -29,7 +33,8 @@ class Probed(NamedTuple):
 
     bend: Vector  # about |H|·size
     noise: Vector  # its departure from a straight line
-    along: Vector  # each variable's share of the curvature along the probes
+    along: Vector  # each variable's share of the curvature along the random directions
+    along_last: Vector  # and along the last probe
 
 
 def is_met(
@@ -57,26 +62,33 @@ def probe(
     x, box, zeros = state.x, state.box, state.x.full(0)
 
     def add(number: Array, carry: tuple[Probed, Vector]) -> tuple[Probed, Vector]:
-        ((bend, noise, along), last), is_second = carry, number % 2 == 1
+        (bend, noise, along, _), before = carry
+        is_second, is_last = number % 2 == 1, number == PROBES - 1
         step = inward(box, x, size * signs(x, state.nfev + number // 2) * (2 * LENGTH))
+        step = step.where(_barely_held(box, x, slope, bend)).where(is_last, step)
         step = box.move(x, step) - x
         near = box.move(x, step.where(is_second, step * 0.5))
         g = function.objective(near).gradient() * weight
         change = g + function.rows.pull_back(near, function.multipliers) - slope
         change = change.where(abs(change) < jnp.inf)
         bend = bend.at_least(abs(change).where(~is_second) / LENGTH)
-        noise = noise.at_least(abs(change - last * 2).where(is_second))
-        return Probed(bend, noise, along + step * change), change
+        noise = noise.at_least(abs(change - before * 2).where(is_second))
+        shares = step * change
+        return Probed(bend, noise, along + shares.where(~is_last), shares.where(is_last)), change
 
-    first = vary_like((Probed(zeros, zeros, zeros), zeros), slope)
+    first = vary_like((Probed(zeros, zeros, zeros, zeros), zeros), slope)
     return jax.lax.fori_loop(jnp.int32(0), count, add, first)[0]
+
+
+def _barely_held(box: Box, x: Vector, slope: Vector, bend: Vector) -> Vector:
+    return ~box.interior(x) & (abs(slope) <= bend * LENGTH)
 
 
 def gather(
     augmented: Augmented, state: State, multipliers: Vector, scales: Scales, probed: Probed
 ) -> Evidence:
     rows, x, c, g = augmented.rows, state.x, state.aux.c, state.aux.g * augmented.weight
-    pulls = row_norms(lambda v: rows.pull_back(x, v), multipliers, x, jnp.int32(PROBES), 0)
+    pulls = row_norms(lambda v: rows.pull_back(x, v), multipliers, x, jnp.int32(SAMPLES), 0)
     pulls = pulls.at_least(abs(state.gradient - g))
     # In restoration the pulls are meant to cancel, and there is nothing else.
     terms = judge.slope_terms(x, g, pulls, probed.bend, state.f.dtype)
@@ -109,8 +121,11 @@ def curves_down(found: Evidence, probed: Probed, size: Vector) -> tuple[Array, A
 
     Only a displacement can then tell if x is a minimum, since the probes do not follow the rows.
     """
-    inside, barely_held = found.box.interior(found.x), abs(found.slope) <= probed.bend * LENGTH
-    curvature = probed.along + probed.noise * size * (NOISE_MARGIN * LENGTH)
-    parts = [curvature.where(inside), curvature.where(barely_held & ~inside)]
+    margin = probed.noise * size * (NOISE_MARGIN * LENGTH)
+    held = _barely_held(found.box, found.x, found.slope, probed.bend)
+    parts = [
+        (probed.along + margin).where(found.box.interior(found.x)),
+        (probed.along_last + margin).where(held),
+    ]
     of_inside, of_held = reduce(jnp.result_type(*found.c.leaves), parts)
     return of_inside < 0, of_held < 0

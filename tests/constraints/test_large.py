@@ -53,6 +53,14 @@ def test_the_answer_with_5000_variables(name, precision):
     assert_allclose(x, answer, rtol=0, atol=share * np.max(answer))
 
 
+@pytest.mark.slow
+def test_the_minimum_of_a_convex_problem_with_barely_held_variables_is_not_taken_for_a_saddle():
+    result = ours(applications.svm(800), history=True, max_steps=2000)
+    optimality = np.asarray(result.history.optimality)
+    assert result.success
+    assert optimality[np.argmax(optimality < 1e-6) :].max() < 1e-3  # x is never displaced
+
+
 def calibrated(problem):
     """Survey weights by Newton's method on the dual, for totals that are equalities."""
     columns, design = np.asarray(jax.jacrev(problem.rows)(problem.x0)), problem.x0
