@@ -194,15 +194,11 @@ def _linearise(motion: _Motion, solved: _Solved) -> Point:
         _, held = jax.jvp(evaluate, (x, theta), (dx_active, d_theta))
     # Under `vmap`, each lane has its own copy of theta. The many products of the solve are not
     # differentiated, so they read the shared one.
-    hessian, product = (
-        curvature.reduced(curvature.hessian(*at), free)
-        for at in [(motion.at(theta), x), (objective, x)]
-    )
-    precondition = solved.precondition and curvature.reduced(solved.precondition, free)
+    hessian, product = curvature.hessian(motion.at(theta), x), curvature.hessian(objective, x)
     # With custom rules, all this runs outside the cache. But the solve is compiled only once.
     dx_free = tracing.call_afresh(
         lambda b: solve_symmetric(
-            hessian, product, b, precondition, objective.dtype, objective.eps
+            hessian, product, free, b, solved.precondition, objective.dtype, objective.eps
         ),
         -held.g.where(free),
     )

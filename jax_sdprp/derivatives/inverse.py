@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jax_sdprp.derivatives import curvature, linear
+from jax_sdprp.derivatives import curvature, factorised, linear
+from jax_sdprp.derivatives.matrix_free import NULL_ULPS
 from jax_sdprp.problem.objective import Objective
 from jax_sdprp.vector import Vector, times
 
@@ -43,9 +44,9 @@ def on_free_set(
 
     def invert(z: Vector, _: None) -> tuple[Vector, tuple[Array, Array, Array]]:
         product = linear.widened(curvature.reduced(curvature.hessian(objective, z), free), z, dtype)
-        scale, matrix = linear.dense(product, wide)
+        scale, matrix = factorised.scaled(factorised.matrix_of(product, wide))
         values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(matrix))
-        null = linear.is_null(values, eps)
+        null = factorised.is_null(values, eps)
         # Each active row has an eigenvalue that is negative, or zero if the row is redundant.
         # ZᵀHZ is positive definite just if all the others are positive.
         least, flattest = values[active_rows], scale * vectors[:, active_rows]
@@ -58,7 +59,7 @@ def on_free_set(
         matrix = jnp.where(regular, matrix, jnp.eye(z.size, dtype=dtype))
         inverse = scale[:, None] * jnp.linalg.inv(matrix) * scale[None, :]
         # Where the curvatures of f and the rows cancel, the rounding in λ decides what is left.
-        rounding = jnp.where(is_multiplier, ravel_pytree(wide)[0] * linear.NULL_ULPS * eps, 0)
+        rounding = jnp.where(is_multiplier, ravel_pytree(wide)[0] * NULL_ULPS * eps, 0)
         step = unravel(rounding - times(inverse, slope))
         moved = z.map(lambda leaf, step: leaf + step.astype(leaf.dtype), step)
         return moved, (inverse[:n, :n], scale[:n], regular)

@@ -1,7 +1,7 @@
 """Solving with the reduced Hessian H. A solve that fails gives NaN, never a wrong number.
 
 1. Scale it to A = SHS, whose rows are of one size. Then the units of x and f play no part.
-2. Solve with A: by its eigenvalues if it is small, and otherwise from its products alone.
+2. Solve with A: by a factorisation if it is small, and otherwise from its products alone.
 3. Refine: solve again for the residual, and add that correction. This finds the components that
    are tiny relative to the rest. And the last correction is about the size of the error.
 """
@@ -11,16 +11,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
-from jax_sdprp.derivatives import matrix_free
-from jax_sdprp.derivatives.matrix_free import NULL_ULPS, Inverse, Operator
+from jax_sdprp.derivatives import factorised, matrix_free
+from jax_sdprp.derivatives.curvature import reduced
+from jax_sdprp.derivatives.matrix_free import Inverse, Operator
 from jax_sdprp.sharding import is_split, vary_like
-from jax_sdprp.vector import Vector, divide, every, map_units, max_norm
+from jax_sdprp.vector import Vector, divide, every, max_norm
 
 MAX_DIRECT_SIZE = 200  # up to this many variables, the matrix is formed and factorised
-COLUMNS = 256  # of a larger matrix are formed at once, which bounds the memory
-NULL_POWER = 0.4  # a part of b in the null space is put down to rounding below eps to this power
 MAX_ROUNDS = 3  # the solve, and its corrections
 MAX_ERROR = 0.01  # the largest last correction that is accepted, relative to the solution
 
@@ -28,21 +26,24 @@ MAX_ERROR = 0.01  # the largest last correction that is accepted, relative to th
 def solve_symmetric(
     matvec: Operator,
     product: Operator,
+    free: Vector,
     b: Vector,
     precondition: Operator | None,
     dtype: Any,
     eps: float,
 ) -> Vector:
-    """v with matvec(v) = b. It is linear in b, transposes, and can be differentiated again.
+    """v with matvec(v) = b on the free set, and v = b elsewhere.
 
-    `product` is the same operator. The solve runs that one, and only `matvec` is differentiated.
+    It is linear in b, transposes, and can be differentiated again. `product` is the same operator.
+    The solve runs that one, and only `matvec` is differentiated.
     """
-    product = widened(product, b, dtype)
-    precondition = precondition and widened(precondition, b, dtype)
+    whole = widened(product, b, dtype)
+    matvec, product = reduced(matvec, free), reduced(whole, free)
+    precondition = precondition and widened(reduced(precondition, free), b, dtype)
 
     def solve(_: Operator, b: Vector) -> Vector:
         if b.size <= MAX_DIRECT_SIZE and not any(map(is_split, b.leaves)):
-            scale, inverse = _by_eigenvalues(product, b, eps)
+            scale, inverse = factorised.solver(whole, free, b, eps)
         else:
             scale, inverse = matrix_free.solver(product, b, precondition, eps)
         size = max_norm(b, dtype)
@@ -102,39 +103,6 @@ def _narrow(v: Vector, like: Vector) -> Vector:
     return v.map(lambda leaf, model: leaf.astype(model.dtype), like)
 
 
-def dense(matvec: Operator, like: Vector) -> tuple[Array, Array]:
-    """A scale for each variable, and the operator's matrix so scaled that its diagonal is 1.
-
-    Then the variables' units play no part in what counts as singular.
-    """
-    flat, unravel = ravel_pytree(like)
-    matrix = map_units(lambda unit: ravel_pytree(matvec(unravel(unit)))[0], flat, COLUMNS)
-    sizes = jnp.abs(jax.lax.stop_gradient(matrix))
-    scale = divide(1, jnp.sqrt(jnp.diagonal(sizes)))
-    for _ in range(2):  # a row with a zero there, as a constraint's has, gets a largest entry of 1
-        scale = jnp.where(scale > 0, scale, divide(1, jnp.max(sizes * scale[None, :], axis=1)))
-    return scale, scale[:, None] * matrix * scale[None, :]
-
-
-def is_null(eigenvalues: Array, eps: float) -> Array:
-    return ~(jnp.abs(eigenvalues) > NULL_ULPS * eps * jnp.max(jnp.abs(eigenvalues)))
-
-
 def nan_unless(condition: Array, dtype: Any) -> Array:
     """1 or NaN. Unlike `where`, it makes no NaN for `jax_debug_nans` to find when all is well."""
     return condition.astype(dtype) / condition.astype(dtype)
-
-
-def _by_eigenvalues(matvec: Operator, like: Vector, eps: float) -> tuple[Vector, Inverse]:
-    """S, and the pseudo-inverse of A."""
-    unravel, (scale, matrix) = ravel_pytree(like)[1], dense(matvec, like)
-    values, vectors = jnp.linalg.eigh(matrix)
-    null = is_null(values, eps)
-
-    def inverse(b: Vector) -> tuple[Vector, Array]:
-        parts = jnp.matmul(ravel_pytree(b)[0], vectors, precision="highest")
-        solution = jnp.where(null, 0, parts / jnp.where(null, 1, values))
-        in_range = jnp.all(~null | (jnp.abs(parts) <= eps**NULL_POWER * jnp.max(jnp.abs(parts))))
-        return unravel(jnp.matmul(vectors, solution, precision="highest")), in_range
-
-    return unravel(scale), inverse
