@@ -1,9 +1,12 @@
-"""Other solvers in JAX, each as a function that can be jitted. They take no bounds."""
+"""Other solvers in JAX, each as a function that can be jitted."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 
 def optax_lbfgs(fun: Callable[[jax.Array], jax.Array], x0: jax.Array, tol: float) -> jax.Array:
@@ -24,9 +27,31 @@ def optax_lbfgs(fun: Callable[[jax.Array], jax.Array], x0: jax.Array, tol: float
     return jax.lax.while_loop(going, step, (x0, solver.init(x0)))[0]
 
 
-def optimistix_lbfgs(fun: Callable[..., jax.Array], x0: jax.Array, data: Any) -> jax.Array:
+def optimistix_lbfgs(
+    fun: Callable[..., jax.Array], x0: jax.Array, data: Any, tol: float = 1e-8
+) -> jax.Array:
     """`fun(x, data)`, with implicit derivatives."""
     import optimistix
 
-    solver = optimistix.LBFGS(rtol=1e-8, atol=1e-8)
+    solver = optimistix.LBFGS(rtol=tol, atol=tol)
     return optimistix.minimise(fun, solver, x0, data, max_steps=10_000, throw=False).value
+
+
+def optimistix_in_box(fun: Any, x0: jax.Array, lower: float, upper: float, data: Any) -> jax.Array:
+    """It takes no bounds, so x is a square above `lower`, or a sine between the two."""
+    if np.isinf(upper):
+        z0, to_x = jnp.sqrt(x0 - lower + 0.01), lambda z: lower + z**2  # it could not leave z = 0
+    else:
+        middle, half = (lower + upper) / 2, (upper - lower) / 2
+        z0, to_x = jnp.arcsin(0.999 * (x0 - middle) / half), lambda z: middle + half * jnp.sin(z)
+    return to_x(optimistix_lbfgs(lambda z, data: fun(to_x(z), *data), z0, data, 1e-5))
+
+
+def jaxopt_lbfgsb(fun: Any, x0: jax.Array, lower: float, upper: float, data: Any) -> jax.Array:
+    """With its defaults, which have implicit derivatives."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        import jaxopt
+
+    bounds = jnp.full_like(x0, lower), jnp.full_like(x0, upper)
+    return jaxopt.LBFGSB(fun, verbose=False).run(x0, bounds, *data).params
