@@ -111,6 +111,11 @@ CASES = {
         lambda x: [x[0] + x[1]],
         *([0.5, 0.5, 1], 1, 1, {"sorted": [0, 0, 1]}, 0),
     ),
+    "a saddle on a bound": Case(  # Hock and Schittkowski's problem 33
+        lambda x: (x[0] - 1) * (x[0] - 2) * (x[0] - 3) + x[2],
+        lambda x: [x[2] ** 2 - x[0] ** 2 - x[1] ** 2, x @ x],
+        *([0, 0, 3], [0, 4], [INF, INF], [0, 2**0.5, 2**0.5], 0),
+    ),
     "an answer of zero": Case(weighted, total, [1, 2, 3], 0, 0, [0, 0, 0]),
     "an entropy from a corner": Case(
         lambda x: x @ jnp.log(x), total, [0, 0, 1], 1, 1, [1 / 3] * 3, 0
