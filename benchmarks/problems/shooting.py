@@ -23,15 +23,15 @@ class Shooting(NamedTuple):
 
 
 def _cart_pole(state: jax.Array, force: jax.Array) -> jax.Array:
-    """The usual equations have the angle from hanging. So upright it is rounded as π is."""
-    _, tilt, speed, spin = state
-    sin, cos = jnp.sin(jnp.pi + tilt), jnp.cos(jnp.pi + tilt)
+    """As usual, the angle is from hanging. So upright, each step rounds it as π is rounded."""
+    _, angle, speed, spin = state
+    sin, cos = jnp.sin(angle), jnp.cos(angle)
     push = (force + 0.3 * sin * (0.5 * spin**2 + 9.81 * cos)) / (1 + 0.3 * sin**2)
     return jnp.stack([speed, spin, push, -(push * cos + 9.81 * sin) / 0.5])
 
 
 def _pendulum(state: jax.Array, torque: jax.Array) -> jax.Array:
-    return jnp.stack([state[1], torque - 9.81 * jnp.sin(jnp.pi + state[0])])
+    return jnp.stack([state[1], torque - 9.81 * jnp.sin(state[0])])
 
 
 def _van_der_pol(state: jax.Array, force: jax.Array) -> jax.Array:
@@ -49,19 +49,23 @@ def _runge_kutta(rates: Rates, dt: float) -> Rates:
     return move
 
 
-def _controller(name: str, move: Rates, weights: list[float], steps: int, count: int) -> Shooting:
-    """Inputs within ±5 that hold the state at zero, from near there."""
+def _controller(
+    name: str, move: Rates, goal: list[float], weights: list[float], steps: int, count: int
+) -> Shooting:
+    """Inputs within ±5 that hold the state at the goal, from near there."""
 
     def objective(inputs: jax.Array, start: jax.Array) -> jax.Array:
         path = jax.lax.scan(lambda now, push: (move(now, push),) * 2, start, inputs)[1]
-        return jnp.sum(path**2 @ jnp.asarray(weights, inputs.dtype)) + 0.01 * (inputs @ inputs)
+        errors = path - jnp.asarray([goal], inputs.dtype)
+        return jnp.sum(errors**2 * jnp.asarray([weights], inputs.dtype)) + 0.01 * jnp.sum(inputs**2)
 
-    starts = 0.03 * np.random.default_rng(steps).standard_normal((count, len(weights)))
+    starts = goal + 0.03 * np.random.default_rng(steps).standard_normal((count, len(goal)))
     return Shooting(f"{name}, {steps} steps", objective, np.zeros(steps), -5, 5, starts, move)
 
 
 def cart_pole(steps: int = 30, count: int = 64) -> Shooting:
-    return _controller("Cart-pole", _runge_kutta(_cart_pole, 0.04), [1, 10, 0.1, 0.1], steps, count)
+    move = _runge_kutta(_cart_pole, 0.04)
+    return _controller("Cart-pole", move, [0, np.pi, 0, 0], [1, 10, 0.1, 0.1], steps, count)
 
 
 def _fit(name: str, rates: Rates, start: list[float], truth: list[float], count: int) -> Shooting:
@@ -95,8 +99,8 @@ def _epidemic(state: jax.Array, k: jax.Array) -> jax.Array:
 def problems(count: int = 64) -> list[Shooting]:
     return [
         *(cart_pole(steps, count) for steps in (30, 20, 40)),
-        _controller("Pendulum", _runge_kutta(_pendulum, 0.05), [10, 0.1], 35, count),
-        _controller("Van der Pol", _runge_kutta(_van_der_pol, 0.1), [1, 1], 40, count),
+        _controller("Pendulum", _runge_kutta(_pendulum, 0.05), [np.pi, 0], [10, 0.1], 35, count),
+        _controller("Van der Pol", _runge_kutta(_van_der_pol, 0.1), [0, 0], [1, 1], 40, count),
         _fit("Lotka-Volterra fit", _predation, [1, 1], [1.5, 1, 1, 3], count),
         _fit("SEIR fit", _epidemic, [0.98, 0.01, 0.01], [4, 2, 0.7], count),
     ]

@@ -121,11 +121,14 @@ def tails() -> str:
         single, double = (solve_each(problem, dtype) for dtype in (np.float32, np.float64))
         errors = 100 * abs(single.x - double.x).max(axis=1) / abs(double.x).max(axis=1)
         counts = [float(np.median(result.nfev)) for result in (single, double)]
-        figures = counts[0] / counts[1], float(np.median(errors)), float(errors.max())
+        with jax.enable_x64(True):
+            values = jax.vmap(problem.objective)(np.float64(single.x), problem.data)
+        excess = 100 * float(np.max(np.asarray(values) / double.fun - 1))
+        figures = counts[0] / counts[1], float(np.median(errors)), float(errors.max()), excess
         rows.append([problem.name, int(single.success.sum()), *counts, *figures])
         jax.clear_caches()
     header = ["64 of", "Successes", "Median evaluations", "In float64", "Ratio"]
-    return table([*header, "Median error in x, %", "Largest"], rows)
+    return table([*header, "Median error in x, %", "Largest", "Largest in f, %"], rows)
 
 
 def main() -> None:

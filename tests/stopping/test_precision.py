@@ -9,7 +9,7 @@ import scipy.optimize
 import scipy.special
 from numpy.testing import assert_allclose
 
-from benchmarks.problems import rounding
+from benchmarks.problems import rounding, shooting
 from benchmarks.problems.random_qps import known_qp
 from benchmarks.problems.sparse_nnls import sparse_nnls
 from jax_sdprp import SDPRP, Status, minimize, minimize_batch
@@ -254,3 +254,39 @@ def test_float32_ends_a_large_fit_on_uneven_columns_about_as_soon_as_float64():
         assert result.success
         counts[dtype] = int(result.nfev)
     assert counts[np.float32] < 1.5 * counts[np.float64]
+
+
+def test_float32_gives_up_gains_far_below_the_noise_of_an_unstable_simulation():
+    problem = shooting.cart_pole(count=32)
+
+    def solve(dtype):
+        with jax.enable_x64(dtype is np.float64):
+            starts, data = np.zeros((32, 30), dtype), (dtype(problem.data),)
+            result = minimize_batch(problem.objective, starts, lower=-5, upper=5, args=data)
+            return jax.tree.map(np.asarray, result)
+
+    single, double = solve(np.float32), solve(np.float64)
+    assert single.success.all(), single.message
+    assert np.median(single.nfev) < 3.75 * np.median(double.nfev)
+    values = jax.vmap(problem.objective)(np.float64(single.x), problem.data)
+    assert_allclose(values, double.fun, rtol=1e-3)
+
+
+@pytest.mark.usefixtures("float32")
+def test_gains_below_the_noise_are_followed_where_that_noise_is_large():
+    """A close fit of Bennett's model, whose valley falls by a quarter of f."""
+    rng, t = np.random.default_rng(0), np.linspace(7.5, 12.5, 150)
+
+    def residuals(b, t, y):
+        return b[0] * (b[1] + t) ** (-1 / b[2]) - y
+
+    truth = np.array([2500, 47, 0.93])
+    y = residuals(truth, t, 0) + 0.002 * rng.standard_normal(t.size)
+    tight = dict.fromkeys(["ftol", "xtol", "gtol"], 1e-15)
+    least = 2 * scipy.optimize.least_squares(residuals, truth, args=(t, y), **tight).cost
+    starts = np.float32([1500, 45, 0.85] * (1 + 0.02 * rng.standard_normal((16, 3))))
+    result = minimize_batch(
+        lambda b: jnp.sum(residuals(b, np.float32(t), np.float32(y)) ** 2), starts, lower=0
+    )
+    values = [np.sum(residuals(b, t, y) ** 2) for b in np.float64(result.x)]
+    assert np.median(values) < 1.1 * least
