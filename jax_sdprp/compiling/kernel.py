@@ -2,8 +2,8 @@
 
 XLA compiles a loop into one kernel, unless it calls a library. That makes a pass over a small
 problem about ten times faster. And one such problem after another beats the lockstep of `vmap`,
-because each stays in the cache and none waits for the slowest. Everywhere else this module changes
-nothing. What it takes before jax 0.12 is in `older_jax.py`.
+because each stays in the cache and none waits for the slowest. What it takes before jax 0.12 is in
+`older_jax.py`. On a CPU, problems of every size also pass through `products.py` here.
 """
 
 import functools
@@ -15,7 +15,7 @@ import jax.extend
 from jax import Array
 
 from jax_sdprp import form
-from jax_sdprp.compiling import cache, interpreter, older_jax
+from jax_sdprp.compiling import cache, interpreter, older_jax, products
 from jax_sdprp.compiling.tracing import functions_in, is_function
 from jax_sdprp.vector import PyTree, Vector
 
@@ -30,12 +30,13 @@ def fused(function: Callable[..., PyTree], *operands: PyTree) -> PyTree:
     """`function(*operands)`, inside a trace. It must close over no traced value."""
     general = cache.program(function, *operands)
     if not _on_one_cpu(operands):
-        return general(*operands)
+        return products.for_any_platform(general, *operands)
     if (small := _if_small(general, operands)) is not None:
         return _single(small, general)(*operands)
-    if general.trace(*operands).jaxpr.effects:  # which what is not yet traced could not declare
+    traced = general.trace(*operands)
+    if traced.jaxpr.effects:  # which what is not yet traced could not declare
         return general(*operands)
-    return form.by_platform(general, general, *operands)
+    return form.by_platform(jax.jit(products.for_cpu(traced)), general, *operands)
 
 
 def whole_program(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
@@ -43,11 +44,15 @@ def whole_program(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
     @functools.wraps(function)
     def program(*operands: PyTree) -> PyTree:
+        if form.is_accelerated() or jax.config.values["jax_disable_jit"]:
+            return function(*operands)
         general = jax.jit(functools.partial(function))  # JAX keeps traces while a function lasts
-        small = _if_small(general, operands) if _on_one_cpu(operands) else None
-        return general(*operands) if small is None else older_jax.as_one_kernel(small, operands)
+        must_ask = older_jax.IS_NEEDED and _on_one_cpu(operands)
+        if must_ask and (small := _if_small(general, operands)) is not None:
+            return older_jax.as_one_kernel(small, operands)
+        return products.for_cpu(general.trace(*operands))(*operands)
 
-    return program if older_jax.IS_NEEDED else function
+    return program
 
 
 def is_small(function: Callable[..., PyTree], *operands: PyTree) -> bool:
@@ -65,16 +70,12 @@ def _if_small(function: Any, operands: PyTree) -> Callable[..., PyTree] | None:
     """The jitted function as it was traced, or None if it is not small."""
     operands = jax.tree.map(older_jax.without_scatters, operands, is_leaf=is_function)
     traced = function.trace(*operands)
-    closed, structure = traced.jaxpr, jax.tree.structure(traced.out_info)
-
-    def as_traced(*operands: PyTree) -> PyTree:  # under vmap, jit would trace it again
-        return jax.tree.unflatten(
-            structure, jax.extend.core.jaxpr_as_fun(closed)(*jax.tree.leaves(operands))
-        )
-
+    closed = traced.jaxpr
     users = [user.code.jaxpr for user in functions_in(operands)]
     small = _has_small_arrays(closed.jaxpr) and not any(map(_is_slow_to_call, users))
-    return as_traced if small and not closed.effects and older_jax.can_hold(closed.jaxpr) else None
+    if small and not closed.effects and older_jax.can_hold(closed.jaxpr):
+        return products.for_cpu(traced)  # not the function: under vmap, jit would trace it again
+    return None
 
 
 def _has_small_arrays(jaxpr: Any) -> bool:

@@ -12,7 +12,7 @@ import dataclasses
 import functools
 import traceback
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -24,6 +24,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 from jax_sdprp.compiling import cache, interpreter, keys, pieces
 from jax_sdprp.compiling.buffers import own
+from jax_sdprp.compiling.products import full_precision
 from jax_sdprp.sharding import is_on_mesh
 from jax_sdprp.vector import PyTree
 
@@ -146,17 +147,6 @@ def call_afresh(function: Callable[..., PyTree], *operands: PyTree) -> PyTree:
     if trace.summary.has_rules and not cache.is_direct():  # it may yet be differentiated
         return trace.code(trace.params, operands)
     return cache.call(Traced.__call__, jax.tree.map(own, trace.share()), operands)
-
-
-@contextlib.contextmanager
-def full_precision() -> Iterator[None]:
-    """For tracing a user's code: its matrix products keep all their bits, unless they ask not to.
-
-    By default a GPU keeps 10 bits of float32 in a product of two matrices, and a TPU 7. Under vmap,
-    the user's or our own, a product with a vector becomes such a product too.
-    """
-    with jax.default_matmul_precision("highest"):
-        yield
 
 
 def _make_jaxpr(function: Any, *inputs: PyTree) -> tuple[Any, PyTree]:

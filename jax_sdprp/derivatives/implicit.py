@@ -18,7 +18,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jax_sdprp.box import Box, Point
-from jax_sdprp.compiling import cache, tracing
+from jax_sdprp.compiling import cache, products, tracing
 from jax_sdprp.compiling.tracing import Traced
 from jax_sdprp.derivatives import curvature
 from jax_sdprp.derivatives.linear import nan_unless, solve_symmetric
@@ -72,7 +72,7 @@ def _with_rule(function: Callable[..., PyTree], *inputs: Any) -> PyTree:
 
 
 @functools.partial(_solution.defjvp, symbolic_zeros=True)
-@tracing.full_precision()  # the user's custom rules may be traced here
+@products.full_precision()  # the user's custom rules may be traced here
 def _solution_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
     objective, box, solved = primals
     point = _with_rule(_solution, *primals)  # this same rule gives the higher derivatives

@@ -6,12 +6,14 @@
    are tiny relative to the rest. And the last correction is about the size of the error.
 """
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jax_sdprp.compiling.products import for_any_platform
 from jax_sdprp.derivatives import factorised, matrix_free
 from jax_sdprp.derivatives.curvature import reduced
 from jax_sdprp.derivatives.matrix_free import Inverse, Operator
@@ -40,9 +42,10 @@ def solve_symmetric(
     whole = widened(product, b, dtype)
     matvec, product = reduced(matvec, free), reduced(whole, free)
     precondition = precondition and widened(reduced(precondition, free), b, dtype)
+    is_small = b.size <= MAX_DIRECT_SIZE and not any(map(is_split, b.leaves))
 
-    def solve(_: Operator, b: Vector) -> Vector:
-        if b.size <= MAX_DIRECT_SIZE and not any(map(is_split, b.leaves)):
+    def solve(b: Vector) -> Vector:
+        if is_small:
             scale, inverse = factorised.solver(whole, free, b, eps)
         else:
             scale, inverse = matrix_free.solver(product, b, precondition, eps)
@@ -55,7 +58,11 @@ def solve_symmetric(
     if b.size == 0:
         return b
     wide = _coupled(_widen(b, dtype))
-    v = jax.lax.custom_linear_solve(widened(matvec, b, dtype), wide, solve, symmetric=True)
+    # Without a factorisation, nearly all of the time goes to products with a vector.
+    run = solve if is_small else functools.partial(for_any_platform, solve)
+    v = jax.lax.custom_linear_solve(
+        widened(matvec, b, dtype), wide, lambda _, b: run(b), symmetric=True
+    )
     return _narrow(_coupled(v), b)
 
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_sdprp.compiling import cache
+from jax_sdprp.compiling import cache, kernel
 from jax_sdprp.interop.scipy.arguments import Region
 from jax_sdprp.interop.scipy.calls import Calls, ExhaustedError
 from jax_sdprp.problem.inputs import read_objective
@@ -100,6 +100,7 @@ def at(objective: Objective, x: np.ndarray) -> tuple[float, np.ndarray]:
     return both[0], both[1:]
 
 
+@kernel.whole_program
 def _evaluate(objective: Objective, x: Array) -> Array:
     evaluation = objective(Vector([x]))
     return jnp.concatenate([evaluation.f[None].astype(x.dtype), *evaluation.gradient().leaves])

@@ -1,5 +1,6 @@
 """`scipy_method`: the solver as a custom method of `scipy.optimize.minimize`."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,8 @@ import jax
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from jax_sdprp.compiling.tracing import full_precision
+from jax_sdprp import form
+from jax_sdprp.compiling.products import full_precision
 from jax_sdprp.interop.scipy.arguments import (
     Callback,
     Options,
@@ -72,10 +74,11 @@ def scipy_method(
     settings = read_options(options, region.x0.size, jac is True or callable(jac))
     stops = read_callback(callback)
     calls = Calls(fun, jac, args if isinstance(args, tuple) else (args,), settings)
-    return _solve(calls, region, settings, stops).for_scipy(calls.nfev, calls.njev)
+    # The objective runs as its user wrote it, so no request could be taken out again for a CPU.
+    with full_precision() if form.is_accelerated() else contextlib.nullcontext():
+        return _solve(calls, region, settings, stops).for_scipy(calls.nfev, calls.njev)
 
 
-@full_precision()
 def _solve(calls: Calls, region: Region, settings: Options, stops: Callback | None) -> Outcome:
     outcome = HostSolve(calls, region, settings, stops).run()
 
