@@ -136,7 +136,8 @@ def map_units(function: Callable[[Array], Any], like: Array, at_once: int) -> An
 
 def flatten(vector: Vector, dtype: Any) -> Array:
     """As one array. It may have no leaves."""
-    return jnp.concatenate([jnp.zeros(0, dtype), *(a.astype(dtype).ravel() for a in vector.leaves)])
+    parts = [leaf.astype(dtype).ravel() for leaf in vector.leaves]
+    return jnp.concatenate(parts) if parts else jnp.zeros(0, dtype)
 
 
 def unflatten(array: Array, like: Vector) -> Vector:

@@ -41,7 +41,7 @@ def for_cpu(traced: Any) -> Callable[..., PyTree]:
 
 def for_any_platform(function: Callable[..., PyTree], *operands: PyTree) -> PyTree:
     """`function(*operands)`, which loses its requests if it is compiled for a CPU."""
-    if form.is_accelerated() or jax.device_count() > 1:  # a sharded vmap would mistype the branch
+    if form.is_accelerated():
         return function(*operands)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*operands)
     as_it_is = _as_function(closed, shapes)

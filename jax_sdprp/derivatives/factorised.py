@@ -42,7 +42,8 @@ def solver(matvec: Operator, free: Vector, like: Vector, eps: float) -> tuple[Ve
     by_cholesky = _cholesky(whole, is_free)
     random = flatten(signs(like, jnp.int32(0)), whole.dtype)
     is_definite = _is_clearly_definite(by_cholesky.matrix, is_free, random, eps)
-    factors = _eigenvalues_if(~is_definite, whole, is_free, by_cholesky)
+    # Without jit, each trace would wrap the rule anew, and so miss the cache of programs.
+    factors = jax.jit(_eigenvalues_if)(~is_definite, whole, is_free, by_cholesky)
 
     def inverse(vector: Vector) -> tuple[Vector, Array]:
         b = ravel_pytree(vector)[0]
