@@ -30,7 +30,7 @@ class _Factors(NamedTuple):
     """A = LLᵀ; or else A = VΛVᵀ. One array holds L or V, since filling a second would be slow."""
 
     scale: Array
-    matrix: Array
+    columns: Array  # as rows, which is how LAPACK lays them out, so that no loop copies them
     eigenvalues: Array
 
 
@@ -41,13 +41,13 @@ def solver(matvec: Operator, free: Vector, like: Vector, eps: float) -> tuple[Ve
     whole = matrix_of(matvec, like)
     by_cholesky = _cholesky(whole, is_free)
     random = flatten(signs(like, jnp.int32(0)), whole.dtype)
-    is_definite = _is_clearly_definite(by_cholesky.matrix, is_free, random, eps)
+    is_definite = _is_clearly_definite(by_cholesky.columns.T, is_free, random, eps)
     # Without jit, each trace would wrap the rule anew, and so miss the cache of programs.
     factors = jax.jit(_eigenvalues_if)(~is_definite, whole, is_free, by_cholesky)
 
     def inverse(vector: Vector) -> tuple[Vector, Array]:
         b = ravel_pytree(vector)[0]
-        usual = cho_solve((factors.matrix, True), b), is_definite
+        usual = cho_solve((factors.columns.T, True), b), is_definite
         y, in_range = _instead(~is_definite, lambda: _least_norm(factors, b, eps), usual)
         return unravel(y), in_range
 
@@ -84,7 +84,7 @@ def _cholesky(whole: Array, is_free: Array) -> _Factors:
     scale = divide(1, jnp.sqrt(jnp.where(is_free, jnp.abs(jnp.diagonal(whole)), 1)))
     matrix = scale[:, None] * _reduced(whole, is_free) * scale[None, :]
     factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-    return _Factors(scale, factor, jnp.zeros_like(scale))
+    return _Factors(scale, factor.T, jnp.zeros_like(scale))
 
 
 def _is_clearly_definite(factor: Array, is_free: Array, random: Array, eps: float) -> Array:
@@ -98,15 +98,15 @@ def _is_clearly_definite(factor: Array, is_free: Array, random: Array, eps: floa
 def _eigenvalues(whole: Array, is_free: Array) -> _Factors:
     scale, matrix = scaled(_reduced(whole, is_free))
     values, vectors = jnp.linalg.eigh(matrix)
-    return _Factors(scale, vectors, values)
+    return _Factors(scale, vectors.T, values)
 
 
 def _least_norm(factors: _Factors, b: Array, eps: float) -> tuple[Array, Array]:
     """The solution of least norm, and whether there is any."""
-    _, vectors, values = factors
-    null, parts = is_null(values, eps), times(b, vectors)
+    _, columns, values = factors
+    null, parts = is_null(values, eps), times(columns, b)
     in_range = jnp.all(~null | (jnp.abs(parts) <= eps**NULL_POWER * jnp.max(jnp.abs(parts))))
-    return times(vectors, jnp.where(null, 0, parts / jnp.where(null, 1, values))), in_range
+    return times(jnp.where(null, 0, parts / jnp.where(null, 1, values)), columns), in_range
 
 
 def _instead(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
@@ -133,7 +133,7 @@ def _in_some_lanes(lanes: int, batched: Any, *inputs: Any) -> tuple[_Factors, _F
         return array if has_lanes else jnp.broadcast_to(array, (lanes, *array.shape))
 
     mapped = jax.tree.map(lambda _: True, inputs[-1])
-    if not (lanes and on_one_device(inputs[-1].matrix)):
+    if not (lanes and on_one_device(inputs[-1].columns)):
         axes = jax.tree.map(lambda has_lanes: 0 if has_lanes else None, tuple(batched))
         return jax.vmap(_in_one_lane, axes)(*inputs), mapped
     first = with_lanes(*needed), jax.tree.map(with_lanes, *factors)

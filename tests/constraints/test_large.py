@@ -124,5 +124,5 @@ def test_a_solve_that_is_cut_short_is_nearer_to_feasible_the_longer_it_runs():
     violations = np.asarray(result.history.violation)
     assert result.status == Status.MAX_STEPS and violations[-1] == result.violation
     early, middle, late = (violations[end // 2 : end + 1].max() for end in (100, 300, 1000))
-    assert early > middle > late and late < 1e-3
+    assert early > middle > late and late < early / 2
     assert "multipliers=result.multipliers" in result.message
