@@ -25,7 +25,9 @@ from jax_sdprp.vector import reduce, select
 MAX_ROUNDS = 128  # retries in which f does not fall, before a stall is final
 STUCK_ROUNDS = 8  # the retry of a solve that was stuck counts as this many
 WIDENING = 4.0  # of the margin over the noise, after a retry in which f did not fall
-LEAST_GAIN_ULPS = 2  # of f. Amid amplified noise, a way down that gains less gets no second retry
+# Amid amplified noise, a way down that gains under so many ulps of f gets no second retry. But only
+# after so many iterations: in a shorter solve it often leads to a valley that is yet to be learnt.
+LEAST_GAIN_ULPS, LONG_SOLVE = 2, 100
 
 
 def verdict(
@@ -63,7 +65,7 @@ def verdict(
 
     # 1. Apart from the noisy variables, the tolerance must be met.
     slight = -reading.start_slope < LEAST_GAIN_ULPS * rule.eps * jnp.abs(state.f)
-    futile = slight & (record.rounds > 0) & (noise_in_f > 0)
+    futile = slight & (record.rounds > 0) & (noise_in_f > 0) & (state.nit > LONG_SOLVE)
     success = (~descends | futile) & (real_optimality <= state.limits.tol)
     if rule.must_settle:
         # Until x has settled, such a gradient may be worth following, unless it gains little more
