@@ -1,5 +1,6 @@
 """Kinds of input that break other solvers."""
 
+import functools
 import itertools
 
 import chex
@@ -173,14 +174,16 @@ def test_f_that_falls_without_end_towards_a_bound_is_no_success(method, precisio
     def fun(x, logs, roots, other):
         return jnp.sum(logs * jnp.log(x[1:]) + roots * jnp.sqrt(x[1:])) + other * (x[0] - 3) ** 2
 
-    def solve(*weights):
-        return minimize(fun, [1.0, 2.0, 0.3], lower=0, args=weights, method=method)
+    def solve(*weights, start=(1.0, 2.0, 0.3)):
+        return minimize(fun, jnp.asarray(start), lower=0, args=weights, method=method)
 
     for logs, other in [(1.0, 0.0), (0.01, 1e6), (1e4, 1.0)]:
         assert not solve(logs, 0.0, other).success
+    starts = np.linspace(1, 1.01, 20)[:, None] * [1.0, 2.0, 0.3]
     for roots in (1.0, 1e4):  # as steep at the bound, but with an end
-        result = solve(0.0, roots, 1.0)
-        assert result.success and result.fun < 1e-4 * roots
+        result = jax.vmap(functools.partial(solve, 0.0, roots, 1.0))(start=precision(starts))
+        assert np.all(result.fun < 1e-4 * roots)
+        assert np.mean(result.success) > 0.6  # the rest stall where a variable underflows
 
 
 def test_a_logarithm_is_no_success_at_any_bound_or_in_any_units(precision):

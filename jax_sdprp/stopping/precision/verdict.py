@@ -15,6 +15,7 @@ from jax import Array
 
 from jax_sdprp.methods.rounding import MAX_NOISE_ULPS, resolution
 from jax_sdprp.result import Status
+from jax_sdprp.sharding import full_like
 from jax_sdprp.state import State
 from jax_sdprp.stopping import ending, settling
 from jax_sdprp.stopping.base import Probe, Rule
@@ -55,7 +56,10 @@ def verdict(
     widened = (noise * WIDENING).where(record.rounds > 0, noise)
     allowed = (widened + noise.where(record.frozen)) * MARGIN
     residual, room, size = box.residual(x, g), box.room(x, -g), probe_size(state)
-    noisy = (residual > 0) & ((abs(g) <= allowed) | (room <= x.ulp() * NEAR_ULPS))
+    # A variable may be as near to its bound as floats allow: at 0, until its ulp underflows.
+    least_ulp = x.map(lambda leaf: full_like(leaf, jnp.finfo(leaf.dtype).tiny))
+    at_bound = (room <= x.ulp() * NEAR_ULPS) | (room.ulp() <= least_ulp)
+    noisy = (residual > 0) & ((abs(g) <= allowed) | at_bound)
     near_zero = ~noisy & (residual > 0) & (size < box.typical_size() * LEAST_SHARE)
     gain = abs(g) * size.at_most(room)  # in the units of f, for any variable
     peaks = [residual.where(~noisy), gain.where(noisy), gain.where(~noisy)]
