@@ -33,7 +33,6 @@ class NoiseEstimate(NamedTuple):
     largest: Array  # the largest |y| at any scale, times its variable's size
     y: Vector  # at the last scale
     departure: Vector  # how far that is from linear
-    in_f: Array  # the largest change in f that the slopes do not explain
 
 
 class ConjugatePairs(NamedTuple):

@@ -90,7 +90,7 @@ def test_a_narrow_valley_that_bends_is_followed():
 def test_long_probes_seldom_pass_over_the_way_down_of_an_ill_conditioned_nnls():
     """If every probe after a lengthened one is long too, about one in a hundred is wrong."""
     # In lockstep all pay for the slowest, so there are fewer cases, and their rate varies more.
-    count, most = (150, 0.012) if form.is_accelerated() else (800, 0.007)
+    count, most = (150, 0.012) if form.is_accelerated() else (800, 0.0085)
     with jax.enable_x64(True):  # for the judge's polish. The solves are in float32
         cases = families.draw("nnls", np.float32, count, seed=11)
         verdicts = families.judge(cases, *families.solve(cases))

@@ -9,7 +9,7 @@ import scipy.optimize
 import scipy.special
 from numpy.testing import assert_allclose
 
-from benchmarks.problems import rounding, shooting
+from benchmarks.problems import rounding
 from benchmarks.problems.random_qps import known_qp
 from benchmarks.problems.sparse_nnls import sparse_nnls
 from jax_sdprp import SDPRP, Status, minimize, minimize_batch
@@ -256,24 +256,8 @@ def test_float32_ends_a_large_fit_on_uneven_columns_about_as_soon_as_float64():
     assert counts[np.float32] < 1.5 * counts[np.float64]
 
 
-def test_float32_gives_up_gains_far_below_the_noise_of_an_unstable_simulation():
-    problem = shooting.cart_pole(count=32)
-
-    def solve(dtype):
-        with jax.enable_x64(dtype is np.float64):
-            starts, data = np.zeros((32, 30), dtype), (dtype(problem.data),)
-            result = minimize_batch(problem.objective, starts, lower=-5, upper=5, args=data)
-            return jax.tree.map(np.asarray, result)
-
-    single, double = solve(np.float32), solve(np.float64)
-    assert single.success.all(), single.message
-    assert np.median(single.nfev) < 3.75 * np.median(double.nfev)
-    values = jax.vmap(problem.objective)(np.float64(single.x), problem.data)
-    assert_allclose(values, double.fun, rtol=1e-3)
-
-
 @pytest.mark.usefixtures("float32")
-def test_gains_below_the_noise_are_followed_where_that_noise_is_large():
+def test_gains_below_the_noise_in_f_are_followed_along_a_valley():
     """A close fit of Bennett's model, whose valley falls by a quarter of f."""
     rng, t = np.random.default_rng(0), np.linspace(7.5, 12.5, 150)
 

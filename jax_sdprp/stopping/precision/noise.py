@@ -5,8 +5,6 @@
    departure from linearity that does not shrink is noise, as from a long sum in the objective.
 2. Four probes move x by a few ulps. No x can have a gradient much below the change that they make.
 
-The probes also show the noise in f itself, as a change that the trapezoid rule does not explain.
-
 At a kink, too, the gradient jumps within a few ulps. But noise is far below the change at the
 widest scale, and a jump is not.
 """
@@ -41,8 +39,8 @@ def probe_size(state: State) -> Vector:
 
 
 def start(state: State) -> NoiseEstimate:
-    zeros, zero = state.x.full(0), jnp.zeros_like(state.f)
-    return NoiseEstimate(zeros, zeros, zero, zeros, zeros, zero)
+    zeros = state.x.full(0)
+    return NoiseEstimate(zeros, zeros, jnp.zeros_like(state.f), zeros, zeros)
 
 
 def next_probe(rule: Rule, carry: Carry, findings: Findings) -> Vector:
@@ -78,16 +76,12 @@ def take_in(
     change, seen_change = reduce(state.f.dtype, peaks=[abs(y) * size, seen * size])
     no_jump = seen_change * MARGIN <= last.largest
 
-    # At the two widest scales, the rule's own error may exceed the noise.
-    unexplained = jnp.abs(probe.f - state.f - (reading.start_slope + reading.end_slope) / 2)
-
     estimate = NoiseEstimate(
         noise=last.noise.at_least(seen.where(reading.finite & no_jump)),
         widest=last.widest.at_least(abs(y).where(index <= 2) * RATIO ** index.astype(change.dtype)),
         largest=jnp.maximum(last.largest, jnp.where(index < SCALES, change, 0)),
         y=y,
         departure=departure.where(reading.finite, jnp.inf),
-        in_f=jnp.maximum(last.in_f, jnp.where(reading.finite & (index >= 2), unexplained, 0)),
     )
     probe = probe.then(Phase.DESCENT, probe.number >= SCALES + NEAR_PROBES)
     return carry._replace(probe=probe), findings._replace(estimate=estimate)

@@ -3,7 +3,7 @@
 `noise.py` has estimated that noise, and `descent.py` has looked for a way down. The first of these
 that applies is done:
 
-1. If no way down is worth following, and noise explains all that exceeds the tolerance, succeed.
+1. If there is no way down, and noise explains all that exceeds the tolerance, succeed.
 2. Retry. If there is a way down, search along it. If noise in some variables drowns the gradient of
    the others, freeze them and restart. If some were frozen before, release them and restart.
 3. If variables near zero may have been probed too gently, check once more, at a typical size.
@@ -13,35 +13,25 @@ that applies is done:
 import jax.numpy as jnp
 from jax import Array
 
-from jax_sdprp.methods.rounding import MAX_NOISE_ULPS, resolution
 from jax_sdprp.result import Status
 from jax_sdprp.sharding import full_like
 from jax_sdprp.state import State
 from jax_sdprp.stopping import ending, settling
 from jax_sdprp.stopping.base import Probe, Rule
-from jax_sdprp.stopping.findings import NoiseEstimate, Reading
+from jax_sdprp.stopping.findings import Reading
 from jax_sdprp.stopping.precision.noise import LEAST_SHARE, MARGIN, NEAR_ULPS, probe_size
-from jax_sdprp.vector import reduce, select
+from jax_sdprp.vector import Vector, reduce, select
 
 MAX_ROUNDS = 128  # retries in which f does not fall, before a stall is final
 STUCK_ROUNDS = 8  # the retry of a solve that was stuck counts as this many
 WIDENING = 4.0  # of the margin over the noise, after a retry in which f did not fall
-# Amid amplified noise, a way down that gains under so many ulps of f gets no second retry. But only
-# after so many iterations: in a shorter solve it often leads to a valley that is yet to be learnt.
-LEAST_GAIN_ULPS, LONG_SOLVE = 2, 100
 
 
 def verdict(
-    rule: Rule,
-    state: State,
-    probe: Probe,
-    reading: Reading,
-    estimate: NoiseEstimate,
-    descends: Array,
+    rule: Rule, state: State, probe: Probe, reading: Reading, noise: Vector, descends: Array
 ) -> tuple[State, Array]:
     """The state after the check, and its proposal. `descends`: its last probe is a way down."""
     x, g, box, record, stop = state.x, state.gradient, state.box, state.audit, state.stop
-    noise, noise_in_f = estimate.noise, _amplified_noise(estimate, state.f, rule.eps)
     met = state.optimality <= state.limits.tol
     if rule.must_settle:  # on the way to an infimum at infinity there is always a way down
         least_gain = settling.negligible(stop.first_f - state.f, rule.eps)
@@ -68,9 +58,7 @@ def verdict(
     any_noisy, any_frozen, any_near_zero = (flag > 0 for flag in flags)
 
     # 1. Apart from the noisy variables, the tolerance must be met.
-    slight = -reading.start_slope < LEAST_GAIN_ULPS * rule.eps * jnp.abs(state.f)
-    futile = slight & (record.rounds > 0) & (noise_in_f > 0) & (state.nit > LONG_SOLVE)
-    success = (~descends | futile) & (real_optimality <= state.limits.tol)
+    success = ~descends & (real_optimality <= state.limits.tol)
     if rule.must_settle:
         # Until x has settled, such a gradient may be worth following, unless it gains little more
         # than the noise. Being stuck shows that it is not, unless f has contradicted it.
@@ -93,11 +81,7 @@ def verdict(
         step_size=descends.astype(state.f.dtype),
         restarting=~descends,
         progress=state.progress._replace(
-            # A new record that noise could set is no progress.
-            f=jnp.minimum(state.progress.f, state.f - MARGIN * noise_in_f),
-            optimality=jnp.full_like(state.f, jnp.inf),
-            idle=zero,
-            failures=zero,
+            optimality=jnp.full_like(state.f, jnp.inf), idle=zero, failures=zero
         ),
         audit=record._replace(
             frozen=noisy.where(freeze),
@@ -116,15 +100,3 @@ def verdict(
         (success, Status.WORKING_PRECISION),
         (stalled, Status.STALLED),
     )
-
-
-def _amplified_noise(estimate: NoiseEstimate, f: Array, eps: float) -> Array:
-    """The noise in f, if gains below it may be given up; otherwise zero.
-
-    A simulation of an unstable system amplifies rounding so. Less noise may come of a constant in
-    f, which hides real gains. More comes of a close fit, or of a system so unstable that gains
-    below its noise still add up to a hundredth of f.
-    """
-    most = MAX_NOISE_ULPS * eps * jnp.abs(f)
-    amplified = (estimate.in_f > resolution(f, eps)) & (estimate.in_f <= most)
-    return jnp.where(amplified, estimate.in_f, 0)
