@@ -45,13 +45,14 @@ def test_each_lane_gets_the_solution_of_least_norm(mapped, precision):
 
 @pytest.mark.parametrize(("singular", "taken"), [(0, 0), (1, 3), (LANES, 18)])
 def test_eigenvalues_are_taken_only_for_the_lanes_that_need_them(singular, taken, monkeypatch):
-    seen, eigh = [], jnp.linalg.eigh
+    seen, eigh, choose = [], jnp.linalg.eigh, factorised._eigenvalues_if
 
     def counted(matrix):
         jax.debug.callback(seen.append, matrix)
         return eigh(matrix)
 
     monkeypatch.setattr(jnp.linalg, "eigh", counted)
+    monkeypatch.setattr(factorised, "_eigenvalues_if", lambda *inputs: choose(*inputs))  # retraced
     stack = np.array([np.ones((N, N)) if lane < singular else np.eye(N) for lane in range(LANES)])
     jax.block_until_ready(jax.jit(jax.vmap(lambda a: solve(a, jnp.ones(N))))(stack))
     jax.effects_barrier()

@@ -163,7 +163,7 @@ def test_a_fit_that_jams_on_kinks_short_of_its_minimum_is_seldom_a_success():
         for m, b in zip(a, y, strict=True)
     ]
     short = result.fun > (1 + 1e-5) * np.array([-dual.fun for dual in duals])
-    assert np.sum(short & result.success) < np.sum(short) / 5  # about one in thirty is
+    assert 5 * np.sum(short & result.success) < np.sum(short)  # about one in thirty is
 
 
 @memories_and_precisions
