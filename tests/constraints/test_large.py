@@ -12,6 +12,7 @@ from benchmarks.problems import applications
 from jax_sdprp import SDPRP, Constraint, Status, choosing, minimize
 from jax_sdprp.box import Box
 from jax_sdprp.constraints.penalty import Penalty
+from jax_sdprp.constraints.rounds import LARGE
 from jax_sdprp.vector import Vector
 
 N, INF = 5000, np.inf
@@ -59,6 +60,15 @@ def test_the_minimum_of_a_convex_problem_with_barely_held_variables_is_not_taken
     optimality = np.asarray(result.history.optimality)
     assert result.success
     assert optimality[np.argmax(optimality < 1e-6) :].max() < 1e-3  # x is never displaced
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [LARGE - 1, LARGE])
+def test_a_total_is_shared_out_from_either_first_penalty(n):
+    costs = COSTS[:n]
+    result = minimize(lambda x: costs @ x**2, np.ones(n), constraints=Constraint(jnp.sum, 7, 7))
+    assert result.success
+    assert_allclose(result.x, 7 / costs / np.sum(1 / costs), rtol=1e-5)
 
 
 def calibrated(problem):
