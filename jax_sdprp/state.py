@@ -7,6 +7,7 @@ import dataclasses
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jax_sdprp.box import Box, Point
@@ -52,6 +53,17 @@ class PrecisionRecord(NamedTuple):
     wide: Array  # whether variables near zero are probed at their typical size, and not their own
 
 
+class Fall(NamedTuple):
+    """The last check at which f had fallen by more than its noise."""
+
+    f: Array
+    nfev: Array
+
+    @classmethod
+    def none(cls, state: "State") -> "Fall":
+        return cls(jnp.full_like(state.f, jnp.inf), jnp.zeros_like(state.nfev))
+
+
 class StopRecord(NamedTuple):
     """What the default stopping rule remembers."""
 
@@ -60,6 +72,7 @@ class StopRecord(NamedTuple):
     cut_short: Array  # whether the solve succeeded at a limit or a stall, before x had settled
     moved: Vector  # the mask of the variables that have left their start
     looked: Array  # whether the saddle check has run since f last fell
+    last_fall: Fall  # see `stopping/precision/stagnation.py`
 
 
 @jax.tree_util.register_dataclass

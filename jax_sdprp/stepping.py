@@ -78,8 +78,8 @@ def step(
         raise TypeError(f"state must come from init or step, but it is a {type(state).__name__}.")
     state = jax.tree.map(own, state)
     version = known(state.version)
-    # The leaves of format 3 fit this structure only where format 4 added none.
-    if version is not None and ((version != FORMAT) & (version != 3)).any():
+    # The leaves of formats 3 and 4 are today's, if they fit this structure at all.
+    if version is not None and ((version < 3) | (version > FORMAT)).any():
         raise ValueError(
             f"state has format version {version}, but this release's is {FORMAT}. Open an older "
             "file with load_state."

@@ -51,7 +51,7 @@ def test_a_state_that_does_not_fit_is_refused():
     state = init(rosenbrock, method=SDPRP(0), **PROBLEM)
     with pytest.raises(ValueError, match="another method"):
         step(rosenbrock, state)
-    with pytest.raises(ValueError, match="format version 5"):
-        step(rosenbrock, dataclasses.replace(state, version=np.int32(5)))
+    with pytest.raises(ValueError, match="format version 6"):
+        step(rosenbrock, dataclasses.replace(state, version=np.int32(6)))
     with pytest.raises(TypeError, match="state must come from init"):
         step(rosenbrock, state.x)

@@ -3,6 +3,7 @@
 import abc
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jax_sdprp.box import Box, Point
@@ -114,6 +115,10 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def shifted(self, method_state: PyTree, change: Array) -> PyTree:
         """The state, for an objective whose value at x has just changed by this much."""
+
+    def noise_in_f(self, line: Line) -> Array:
+        """The largest change in f that its searches have put down to rounding, if it keeps one."""
+        return jnp.zeros_like(line.step_size)
 
     @property
     def has_pauses(self) -> bool:

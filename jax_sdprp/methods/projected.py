@@ -132,6 +132,9 @@ class Projected(Method):
         rounding = Rounding(first + change, best + change, noise)
         return method_state._replace(search=method_state.search._replace(rounding=rounding))
 
+    def noise_in_f(self, line: Line) -> Array:
+        return line.method_state.search.rounding.noise
+
     @property
     def has_pauses(self) -> bool:
         return self.formula.steps_near_bounds

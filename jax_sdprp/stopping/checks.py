@@ -14,17 +14,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jax_sdprp.methods.base import Method
+from jax_sdprp.methods.base import Method, is_coarse
 from jax_sdprp.sharding import vary_like
 from jax_sdprp.state import State, bare, within
 from jax_sdprp.stopping import ending, saddle
 from jax_sdprp.stopping.base import Carry, Phase, Rule
 from jax_sdprp.stopping.findings import Findings, Reading
-from jax_sdprp.stopping.precision import descent, noise
+from jax_sdprp.stopping.precision import descent, noise, stagnation
 
 
 def blank_findings(state: State) -> Findings:
-    return Findings(noise.start(state), descent.start(state), state.x.full(False, bool))
+    no, none = jnp.zeros_like(state.done), state.x.full(False, bool)
+    return Findings(noise.start(state), descent.start(state), no, none)
 
 
 def take_turn(method: Method, rule: Rule, old: Carry, findings: Findings) -> tuple[Carry, Findings]:
@@ -58,5 +59,8 @@ def _start(method: Method, rule: Rule, carry: Carry, *_: Any) -> tuple[Carry, Fi
     findings = blank_findings(state)
     if rule.must_settle:
         findings = findings._replace(suspects=saddle.start(carry, rule.eps))
+    if rule.must_settle and is_coarse(rule.eps):
+        state, stagnant = stagnation.update(state, method.noise_in_f(state.line), rule.eps)
+        findings = findings._replace(stagnant=stagnant)
     probe = probe.then(Phase.NOISE, ~carry.has_proposal).then(Phase.SADDLE, carry.has_proposal)
     return Carry(state.along(method.new_search(state.line, state.f)), proposal, probe), findings

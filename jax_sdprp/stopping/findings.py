@@ -50,4 +50,5 @@ class Findings(NamedTuple):
 
     estimate: NoiseEstimate
     pairs: ConjugatePairs
+    stagnant: Array  # whether f has long fallen by no more than its noise
     suspects: Vector  # the mask of the variables that the saddle check displaces

@@ -12,7 +12,7 @@ from jax_sdprp.box import Point
 from jax_sdprp.measure import Measures
 from jax_sdprp.methods.base import is_coarse
 from jax_sdprp.result import SUCCESSES, Status
-from jax_sdprp.state import PrecisionRecord, State, StopRecord
+from jax_sdprp.state import Fall, PrecisionRecord, State, StopRecord
 from jax_sdprp.stopping import ending, saddle, settling, stalling
 from jax_sdprp.stopping.base import Carry, Phase, Rule
 
@@ -73,7 +73,8 @@ class Settled(ToleranceOrNoise):
 
     def with_records(self, state: State) -> State:
         no, none = jnp.array(False), state.x.full(False, bool)
-        stop = StopRecord(jnp.int32(0), jnp.full_like(state.f, jnp.inf), no, none, no)
+        first_f = jnp.full_like(state.f, jnp.inf)
+        stop = StopRecord(jnp.int32(0), first_f, no, none, no, Fall.none(state))
         return super().with_records(state).replace(stop=stop)
 
     def before_step(self, state: State, new: Point, taken: Array) -> State:

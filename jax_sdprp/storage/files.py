@@ -105,10 +105,8 @@ def _load(reader: Reader, like: Any) -> Any:
     version = _check_format(reader.take(".version"))
     if version < 3:
         solver = older.read(reader, like.solver, version)
-    elif version == 3:
-        solver = older.read_third(reader, like.solver)
     else:
-        solver = reader.tree(like.solver, ".solver")
+        solver = older.read_whole(reader, like.solver, version)
     packing = like.packing if version == 1 else reader.tree(like.packing, ".packing")
     return UserState(like.version, solver, packing)
 

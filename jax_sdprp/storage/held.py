@@ -14,7 +14,7 @@ from jax_sdprp.state import State
 from jax_sdprp.stopping import outcome
 from jax_sdprp.vector import PyTree
 
-FORMAT = 4
+FORMAT = 5
 
 
 @jax.tree_util.register_dataclass

@@ -1,4 +1,4 @@
-"""Reading older formats. Format 3 lacks only the pairs of `methods/in_box.py`.
+"""Reading older formats. Formats 3 and 4 lack only the parts in `ADDED`.
 
 From formats 1 and 2 the solve keeps its place, and its method starts anew. Such a file of
 `save_state` has today's names. One of `np.savez` has these leaves, in order:
@@ -28,24 +28,28 @@ from jax_sdprp.methods.projected import SDPRP
 from jax_sdprp.problem.inputs import Start
 from jax_sdprp.problem.objective import Objective
 from jax_sdprp.problem.packing import Packing, plan
-from jax_sdprp.state import State
+from jax_sdprp.state import Fall, State
 from jax_sdprp.storage.arrays import Mismatch, Reader, labels, store_vector
 from jax_sdprp.vector import Vector
 
 COUNTERS = "status", "nit", "nfev", "njev"
+ADDED = {in_box.Model: 4, Fall: 5}  # the parts of a state, by the format that added them
 
 
-def read_third(reader: Reader, like: State) -> State:
-    """The state that follows a version of 3."""
+def read_whole(reader: Reader, like: State, version: int) -> State:
+    """The state that follows a version of 3 or later. What it lacks is as in a first state."""
+    lacking = tuple(kind for kind, since in ADDED.items() if version < since)
 
-    def is_model(node: Any) -> bool:
-        return isinstance(node, in_box.Model)
+    def is_lacking(node: Any) -> bool:
+        return isinstance(node, lacking)
 
-    def blank(old: Any, read: Any) -> Any:
-        return in_box.cleared(old) if is_model(old) else read
+    def filled(node: Any, read: Any) -> Any:
+        if not is_lacking(node):
+            return read
+        return Fall.none(like) if isinstance(node, Fall) else in_box.cleared(node)
 
-    without = jax.tree.map(lambda node: None if is_model(node) else node, like, is_leaf=is_model)
-    return jax.tree.map(blank, like, reader.tree(without, ".solver"), is_leaf=is_model)
+    rest = jax.tree.map(lambda node: None if is_lacking(node) else node, like, is_leaf=is_lacking)
+    return jax.tree.map(filled, like, reader.tree(rest, ".solver"), is_leaf=is_lacking)
 
 
 def read(reader: Reader, like: State, version: int) -> State:

@@ -232,10 +232,10 @@ def test_a_bad_file_is_named_for_what_it_is(tmp_path):
     for foreign in ({"weights": np.ones(3)}, {"arr_0": np.ones(3)}, {"arr_0": np.int32(1)}):
         np.savez(path, **foreign)
         refused("is not a jax-sdprp state")
-    np.savez(path, **arrays | {"jax_sdprp_format": 5})
-    refused("format 5, which is newer")
-    np.savez(path, 5, *leaves[1:])
-    refused("format 5, which is newer")
+    np.savez(path, **arrays | {"jax_sdprp_format": 6})
+    refused("format 6, which is newer")
+    np.savez(path, 6, *leaves[1:])
+    refused("format 6, which is newer")
     with pytest.raises(TypeError, match="state must come from init"):
         save_state(path, state.x)
     with pytest.raises(TypeError, match="Only arrays can be saved"):

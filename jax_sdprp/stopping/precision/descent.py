@@ -137,7 +137,7 @@ def take_in(
     full = (pairs.known >= _most_pairs(x)) | (pairs.known.astype(dtype) >= free_count)
     over = descends | ~(curved | too_short) | full | (probe.number >= _most_pairs(x) + SPARE_PROBES)
 
-    judged = verdict(rule, state, probe, reading, findings.estimate.noise, descends)
+    judged = verdict(rule, state, probe, reading, findings, descends)
     state, proposal = select(over, judged, (state, carry.proposal))
     probe = probe._replace(step=probe.step.where(too_short, new_s)).then(Phase.SEARCH, over)
     return Carry(state, proposal, probe), findings._replace(pairs=pairs)

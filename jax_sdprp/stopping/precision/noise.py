@@ -10,6 +10,7 @@ widest scale, and a jump is not.
 """
 
 import jax.numpy as jnp
+from jax import Array
 
 from jax_sdprp.pseudorandom import uniform
 from jax_sdprp.state import State
@@ -36,6 +37,12 @@ def probe_size(state: State) -> Vector:
     may_be = state.span.at_least(typical.where(state.audit.wide, by_bounds))
     size = abs(state.x).at_least(may_be * LEAST_SHARE)
     return size.where(size > 0, 1)
+
+
+def is_amplified(estimate: NoiseEstimate, size: Vector) -> Array:
+    """Whether the noise is well above what rounding x alone would do to a smooth gradient."""
+    (peak,) = reduce(estimate.largest.dtype, peaks=[estimate.noise * size])
+    return peak > estimate.largest * (MARGIN * NEAR_ULPS / WIDEST_ULPS)
 
 
 def start(state: State) -> NoiseEstimate:

@@ -3,7 +3,8 @@
 `noise.py` has estimated that noise, and `descent.py` has looked for a way down. The first of these
 that applies is done:
 
-1. If there is no way down, and noise explains all that exceeds the tolerance, succeed.
+1. If there is no way down, and noise explains all that exceeds the tolerance, succeed. So too if
+   f has stagnated, by `stagnation.py`, and the gradient is mostly amplified noise.
 2. Retry. If there is a way down, search along it. If noise in some variables drowns the gradient of
    the others, freeze them and restart. If some were frozen before, release them and restart.
 3. If variables near zero may have been probed too gently, check once more, at a typical size.
@@ -18,9 +19,15 @@ from jax_sdprp.sharding import full_like
 from jax_sdprp.state import State
 from jax_sdprp.stopping import ending, settling
 from jax_sdprp.stopping.base import Probe, Rule
-from jax_sdprp.stopping.findings import Reading
-from jax_sdprp.stopping.precision.noise import LEAST_SHARE, MARGIN, NEAR_ULPS, probe_size
-from jax_sdprp.vector import Vector, reduce, select
+from jax_sdprp.stopping.findings import Findings, Reading
+from jax_sdprp.stopping.precision.noise import (
+    LEAST_SHARE,
+    MARGIN,
+    NEAR_ULPS,
+    is_amplified,
+    probe_size,
+)
+from jax_sdprp.vector import reduce, select
 
 MAX_ROUNDS = 128  # retries in which f does not fall, before a stall is final
 STUCK_ROUNDS = 8  # the retry of a solve that was stuck counts as this many
@@ -28,11 +35,11 @@ WIDENING = 4.0  # of the margin over the noise, after a retry in which f did not
 
 
 def verdict(
-    rule: Rule, state: State, probe: Probe, reading: Reading, noise: Vector, descends: Array
+    rule: Rule, state: State, probe: Probe, reading: Reading, findings: Findings, descends: Array
 ) -> tuple[State, Array]:
     """The state after the check, and its proposal. `descends`: its last probe is a way down."""
     x, g, box, record, stop = state.x, state.gradient, state.box, state.audit, state.stop
-    met = state.optimality <= state.limits.tol
+    noise, met = findings.estimate.noise, state.optimality <= state.limits.tol
     if rule.must_settle:  # on the way to an infimum at infinity there is always a way down
         least_gain = settling.negligible(stop.first_f - state.f, rule.eps)
         descends &= ~met | (-reading.start_slope > least_gain)
@@ -62,10 +69,12 @@ def verdict(
     if rule.must_settle:
         # Until x has settled, such a gradient may be worth following, unless it gains little more
         # than the noise. Being stuck shows that it is not, unless f has contradicted it.
-        exhausted = (record.stuck & ~settling.is_doubted(state)) | (
-            real_gain <= MARGIN * noisy_gain
-        )
+        mostly_noise, doubted = real_gain <= MARGIN * noisy_gain, settling.is_doubted(state)
+        exhausted = mostly_noise | (record.stuck & ~doubted)
         success &= exhausted | settling.has_converged(state, real_optimality)
+        # If only f is noisy, the method still follows the gradient as well as ever.
+        hampered = mostly_noise & is_amplified(findings.estimate, size)
+        success |= findings.stagnant & hampered & ~doubted
     # 2.
     freeze = ~descends & any_noisy & (record.stuck | (noisy_gain > real_gain))
     may_retry = rule.can_restart & (record.rounds < MAX_ROUNDS)

@@ -1,4 +1,4 @@
-"""Format 3, as commit ce68a08 saved it in `format_3/`. Never write those files again.
+"""Formats 3 and 4, as commits ce68a08 and fccc53f saved them. Never write those files again.
 
 `results.json` has each state's result when it was saved, and the result with which that commit
 finished the solve. All but `ended` were saved in mid-solve.
@@ -17,9 +17,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jax_sdprp import SDPRP, PaperSDPRP, Status, init, load_state, optax_sdprp, save_state, step
+from jax_sdprp.storage.held import FORMAT
 
-FOLDER = Path(__file__).parent / "format_3"
-RECORDS = json.loads((FOLDER / "results.json").read_text())
+FOLDERS = {version: Path(__file__).parent / f"format_{version}" for version in (3, 4)}
+RECORDS = {v: json.loads((folder / "results.json").read_text()) for v, folder in FOLDERS.items()}
+ADDED_SINCE = {3: (".model.", ".last_fall."), 4: (".last_fall.",)}
 
 
 def bowl(x):
@@ -146,13 +148,23 @@ def written(write, *what):
     return file
 
 
-def assert_same_arrays(file, expected_file):
-    """But for the version, and what format 4 added."""
+def is_old(name, version):
+    return not any(part in name for part in ADDED_SINCE[version])
+
+
+def assert_same_arrays(file, expected_file, version):
+    """But for the version, and what has been added since."""
     with np.load(file) as found, np.load(expected_file) as expected:
-        assert {name for name in found if ".model." not in name} == set(expected)
+        assert {name for name in found if is_old(name, version)} == set(expected)
         for name, array in expected.items():
             is_version = name.endswith(("version", "format"))
-            assert_array_equal(found[name], array + 1 if is_version else array, name, strict=True)
+            wanted = np.full_like(array, FORMAT) if is_version else array
+            assert_array_equal(found[name], wanted, name, strict=True)
+
+
+@pytest.fixture(params=[3, 4])
+def version(request):
+    return request.param
 
 
 @pytest.fixture(
@@ -167,32 +179,36 @@ def name(request):
 
 
 @pytest.fixture(params=["", "_leaves"], ids=["save_state", "np.savez"])
-def state(name, request):
+def state(name, version, request):
     """The file, loaded with a template that has another start, box and limits."""
     solve = SOLVES[name]
     template = solve.start(*jax.tree.map(lambda a: a + 1, [arrays(solve.x0), arrays(solve.upper)]))
-    return load_state(FOLDER / f"{name}{request.param}.npz", template)
+    return load_state(FOLDERS[version] / f"{name}{request.param}.npz", template)
 
 
 @pytest.mark.slow
-def test_it_loads_whole_and_is_saved_again_whole(name, state):
-    assert figures(SOLVES[name].result(state)) == RECORDS[name]["saved"]
-    assert_same_arrays(written(save_state, state), FOLDER / f"{name}.npz")
+def test_it_loads_whole_and_is_saved_again_whole(name, version, state):
+    assert figures(SOLVES[name].result(state)) == RECORDS[version][name]["saved"]
+    assert_same_arrays(written(save_state, state), FOLDERS[version] / f"{name}.npz", version)
     named = ((jax.tree_util.keystr(path), a) for path, a in jax.tree.leaves_with_path(state))
-    leaves = (a - 1 if at.endswith(".version") else a for at, a in named if ".model." not in at)
-    assert_same_arrays(written(np.savez, *leaves), FOLDER / f"{name}_leaves.npz")
+    leaves = (
+        jnp.full_like(a, version) if at.endswith(".version") else a
+        for at, a in named
+        if is_old(at, version)
+    )
+    assert_same_arrays(written(np.savez, *leaves), FOLDERS[version] / f"{name}_leaves.npz", version)
 
 
-def test_leaves_that_format_4_did_not_add_to_still_step_without_load_state():
-    solve = SOLVES["default"]
-    with np.load(FOLDER / "default_leaves.npz") as file:
+def test_leaves_that_nothing_was_added_to_still_step_without_load_state(version):
+    solve = SOLVES["default_tol"]
+    with np.load(FOLDERS[version] / "default_tol_leaves.npz") as file:
         leaves = [jnp.asarray(file[f"arr_{i}"]) for i in range(len(file))]
     structure = jax.tree.structure(solve.start(arrays(solve.x0), arrays(solve.upper)))
     assert_allclose(finish(solve, jax.tree.unflatten(structure, leaves)).x, solve.answer, atol=1e-4)
 
 
-def test_it_resumes_to_the_answer_at_about_the_recorded_cost(name, state):
-    solve, record = SOLVES[name], RECORDS[name]
+def test_it_resumes_to_the_answer_at_about_the_recorded_cost(name, version, state):
+    solve, record = SOLVES[name], RECORDS[version][name]
     assert np.all((solve.result(state).status == Status.RUNNING) == (name != "ended"))
     result = finish(solve, state)
     jax.tree.map(lambda x, answer: assert_allclose(x, answer, atol=1e-4), result.x, solve.answer)
@@ -202,6 +218,6 @@ def test_it_resumes_to_the_answer_at_about_the_recorded_cost(name, state):
     assert np.all(more >= 0) and np.all(more <= recorded * (1.5 if solve.x64 else 3))
 
 
-def test_the_frozen_file_holds_a_frozen_variable():
-    with np.load(FOLDER / "frozen.npz") as file:
+def test_the_frozen_file_holds_a_frozen_variable(version):
+    with np.load(FOLDERS[version] / "frozen.npz") as file:
         assert 0 < file["state.solver.audit.frozen.0"].sum() < 3
