@@ -26,6 +26,7 @@ import numpy as np
 from jax import Array
 
 from jax_sdprp.box import Box, Point
+from jax_sdprp.branches import once_if
 from jax_sdprp.methods import ring
 from jax_sdprp.methods.base import PAUSE_MULTIPLE, Pause
 from jax_sdprp.methods.scaling import Pair
@@ -105,20 +106,18 @@ def direction(
     `h0` gives the entries of H₀, from the newest y.
     """
 
-    def once(carry: tuple[Array, Vector, Model]) -> tuple[Array, Vector, Model]:
+    def take(before: tuple[Vector, Model]) -> tuple[Vector, Model]:
         old, new, dtype = pause.old, pause.new, pause.new.f.dtype
         s_y, s_g = reduce(dtype, [(new.x - old.x) * g for g in (new.g - old.g, old.g)])
         s, y, scale = Pair.between(old, new, s_y, s_g, eps)
-        model = _with_pair(carry[2], s, y, scale > 0, dtype)
+        model = _with_pair(before[1], s, y, scale > 0, dtype)
         d = _minimiser(model, pause.new, free, box, h0(y.where(free)))
         room = box.room(pause.new.x, d)
         blocked = ~every((abs(d) < room) | (room <= 0) | (abs(d) <= 0))
-        return vary_like((jnp.zeros_like(taken), d, model._replace(blocked=blocked)), carry)
+        return d, model._replace(blocked=blocked)
 
-    # Unlike a branch, vmap skips a loop that no lane enters.
     taken = pause.stepped & (model.stored >= 0)
-    first = vary_like((taken, pause.new.x.full(0), model))
-    _, d, model = jax.lax.while_loop(lambda carry: carry[0], once, first)
+    d, model = once_if(taken, take, (pause.new.x.full(0), model))
     return d, taken, model
 
 
