@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.extend
 from jax.extend import source_info_util
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 WHILE_TRIPS = 10  # a guess, for the cost of a loop whose length is not known
 
@@ -46,6 +46,31 @@ def partition(steps: Sequence[Any], variables: Sequence[Any]) -> tuple[list[Any]
             dependent.append(equation)
             tainted.update(map(id, equation.outvars))
     return independent, dependent
+
+
+def rewritten(
+    body: Any,
+    inner: Callable[[Any], Any],
+    change: Callable[[Any], Any],
+    constant: Callable[[Any], Any] = lambda value: value,
+) -> Any:
+    """A copy of a jaxpr, open or closed.
+
+    `inner` maps the jaxprs that each equation holds, and `change` then maps the equation.
+    """
+
+    def parameter(value: Any) -> Any:
+        if type(value) is tuple or hasattr(value, "_make"):  # of branches, for example
+            return getattr(value, "_make", tuple)(map(parameter, value))
+        return inner(value) if isinstance(value, ClosedJaxpr | Jaxpr) else value
+
+    def step(equation: Any) -> Any:
+        params = {name: parameter(value) for name, value in equation.params.items()}
+        return change(equation.replace(params=params))
+
+    jaxpr = getattr(body, "jaxpr", body)
+    copy = jaxpr.replace(eqns=list(map(step, jaxpr.eqns)))
+    return type(body)(copy, list(map(constant, body.consts))) if hasattr(body, "consts") else copy
 
 
 def bind(equation: Any, inputs: list[Any]) -> list[Any]:

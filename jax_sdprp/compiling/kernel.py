@@ -31,8 +31,9 @@ def fused(function: Callable[..., PyTree], *operands: PyTree) -> PyTree:
     general = cache.program(function, *operands)
     if not _on_one_cpu(operands):
         return products.for_any_platform(general, *operands)
-    if (small := _if_small(general, operands)) is not None:
-        return _single(small, general)(*operands)
+    if (small := _trace_if_small(general, operands)) is not None:
+        # Not the function itself: under vmap, jit would trace it again.
+        return _single(products.for_cpu(small), general)(*operands)
     traced = general.trace(*operands)
     if traced.jaxpr.effects:  # which what is not yet traced could not declare
         return general(*operands)
@@ -48,8 +49,8 @@ def whole_program(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
             return function(*operands)
         general = jax.jit(functools.partial(function))  # JAX keeps traces while a function lasts
         must_ask = older_jax.IS_NEEDED and _on_one_cpu(operands)
-        if must_ask and (small := _if_small(general, operands)) is not None:
-            return older_jax.as_one_kernel(small, operands)
+        if must_ask and (small := _trace_if_small(general, operands)) is not None:
+            return older_jax.as_one_kernel(products.for_cpu(small), operands)
         return products.for_cpu(general.trace(*operands))(*operands)
 
     return program
@@ -58,7 +59,7 @@ def whole_program(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 def is_small(function: Callable[..., PyTree], *operands: PyTree) -> bool:
     """Whether vmap would take the lanes of `fused` one after another."""
     general = cache.program(function, *operands)
-    return _on_one_cpu(operands) and _if_small(general, operands) is not None
+    return _on_one_cpu(operands) and _trace_if_small(general, operands) is not None
 
 
 def is_automatic(x: Vector) -> bool:
@@ -66,16 +67,14 @@ def is_automatic(x: Vector) -> bool:
     return not older_jax.IS_NEEDED and x.size < MAX_VARIABLES and _on_one_cpu(x)
 
 
-def _if_small(function: Any, operands: PyTree) -> Callable[..., PyTree] | None:
+def _trace_if_small(function: Any, operands: PyTree) -> Any:
     """The jitted function as it was traced, or None if it is not small."""
     operands = jax.tree.map(older_jax.without_scatters, operands, is_leaf=is_function)
     traced = function.trace(*operands)
     closed = traced.jaxpr
     users = [user.code.jaxpr for user in functions_in(operands)]
     small = _has_small_arrays(closed.jaxpr) and not any(map(_is_slow_to_call, users))
-    if small and not closed.effects and older_jax.can_hold(closed.jaxpr):
-        return products.for_cpu(traced)  # not the function: under vmap, jit would trace it again
-    return None
+    return traced if small and not closed.effects and older_jax.can_hold(closed.jaxpr) else None
 
 
 def _has_small_arrays(jaxpr: Any) -> bool:

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+from jax.extend.core import jaxpr_as_fun
 
 from jax_sdprp import form
 from jax_sdprp.compiling import interpreter
@@ -64,21 +64,14 @@ def _has_request(jaxpr: Any) -> bool:
     return any(map(_is_request, interpreter.equations(jaxpr)))
 
 
-def _without_requests(value: Any) -> Any:
-    """Of a jaxpr, or of a parameter in one."""
+def _without_requests(body: Any) -> Any:
+    """Of a jaxpr, open or closed."""
 
     def plain(equation: Any) -> Any:
-        params = {name: _without_requests(param) for name, param in equation.params.items()}
-        if _is_request(equation):
-            params["precision"] = None
-        return equation.replace(params=params)
+        if not _is_request(equation):
+            return equation
+        return equation.replace(params=equation.params | {"precision": None})
 
-    if type(value) is tuple or hasattr(value, "_make"):  # of branches, for example
-        return getattr(value, "_make", tuple)(map(_without_requests, value))
-    jaxpr, is_body = getattr(value, "jaxpr", value), isinstance(value, ClosedJaxpr | Jaxpr)
-    if not (is_body and _has_request(jaxpr)):
-        return value
-    if value not in _copies:
-        copy = jaxpr.replace(eqns=list(map(plain, jaxpr.eqns)))
-        _copies[value] = type(value)(copy, value.consts) if hasattr(value, "consts") else copy
-    return _copies[value]
+    if body not in _copies and _has_request(getattr(body, "jaxpr", body)):
+        _copies[body] = interpreter.rewritten(body, _without_requests, plain)
+    return _copies.get(body, body)

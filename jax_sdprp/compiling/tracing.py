@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend import linear_util
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.extend.core import Jaxpr, Literal, Var
 
 from jax_sdprp.compiling import cache, interpreter, keys, pieces
 from jax_sdprp.compiling.buffers import own
@@ -233,25 +233,21 @@ def _with_inputs(jaxpr: Any, data: int, floats: bool) -> tuple[Any, list[np.ndar
     return Jaxpr([], inputs, outputs, equations, jaxpr.effects, names), packs
 
 
-def _detached(value: Any) -> Any:
-    """A jaxpr, or a parameter in one, with none of the user's rules and NumPy arrays."""
-    if type(value) is tuple or hasattr(value, "_make"):  # of branches, for example
-        return getattr(value, "_make", tuple)(map(_detached, value))
-    is_body = isinstance(value, ClosedJaxpr | Jaxpr)
-    if not (is_body and keys.summary(value).holders):
-        return value
-    jaxpr = getattr(value, "jaxpr", value)
+def _detached(body: Any) -> Any:
+    """A jaxpr, open or closed, with none of the user's rules and NumPy arrays."""
 
-    def detach(equation: Any) -> Any:
-        params = {name: _detached(param) for name, param in equation.params.items()}
-        if equation.primitive.name in keys.CUSTOM_CALLS:
-            stub = linear_util.wrap_init(_no_rule, debug_info=jaxpr.debug_info.with_unknown_names())
-            params |= {k: stub for k, v in params.items() if isinstance(v, type(stub))}
-            params |= {k: _no_rule for k, v in params.items() if callable(v)}
-        return equation.replace(params=params)
+    def without_rules(equation: Any) -> Any:
+        if equation.primitive.name not in keys.CUSTOM_CALLS:
+            return equation
+        params, names = equation.params, getattr(body, "jaxpr", body).debug_info
+        stub = linear_util.wrap_init(_no_rule, debug_info=names.with_unknown_names())
+        stubs = {k: stub for k, v in params.items() if isinstance(v, type(stub))}
+        refusals = {k: _no_rule for k, v in params.items() if callable(v)}
+        return equation.replace(params=params | stubs | refusals)
 
-    copy = jaxpr.replace(eqns=list(map(detach, jaxpr.eqns)))
-    return type(value)(copy, list(map(own, value.consts))) if hasattr(value, "consts") else copy
+    if not keys.summary(body).holders:
+        return body
+    return interpreter.rewritten(body, _detached, without_rules, own)
 
 
 def _no_rule(*_: Any) -> Any:
