@@ -60,6 +60,10 @@ MOST_DENSE, DENSE_COPIES = 10_000, 5  # variables if it is asked for; and the ma
 # this many variables its memory learns them as well, and a factorisation would outweigh a pass.
 FEW_ROWS, FEW_ENTRIES, WHITENED_SIZE = 100, 200_000_000, 64
 
+FIRST_PENALTY = 3.0  # it has no units: see `Scales.penalty`
+# From so many variables rounds are long, and a stiff penalty costs more than the rounds it saves.
+SOFTER_SIZE, SOFTER_PENALTY = 2000, 0.1
+
 
 def choose_task(
     method: Any,
@@ -82,7 +86,9 @@ def choose_task(
     check_room(problem.method.pairs, start.x0, (start, problem, rows, first))
     if rows is None:
         return Bounded(problem)
-    by_multipliers = Constrained(problem, rows, first, Spent(), _whitens(objective, rows, start, x))
+    penalty = FIRST_PENALTY if x.size < SOFTER_SIZE else SOFTER_PENALTY
+    whitens = _whitens(objective, rows, start, x)
+    by_multipliers = Constrained(problem, rows, first, Spent(), penalty, whitens)
     if method is None and _prefers_interior(objective, rows, start, x):
         return Interior(trace_functions(objective, rows, x), first, by_multipliers, **flags)
     return by_multipliers

@@ -27,9 +27,6 @@ from jax_sdprp.stopping.base import Rule
 from jax_sdprp.vector import Vector, reduce
 
 # docs/benchmarks.md says on which problems these were chosen.
-FIRST_PENALTY = 3.0  # it has no units: see `Scales.penalty`
-# From so many variables rounds are long, and a stiff penalty costs more than the rounds it saves.
-LARGE, LARGE_FIRST_PENALTY = 2000, 0.1
 FALL = 0.25  # a round misses unless the residual falls to this share of the last
 INEXACT = 0.1  # a round may end when what is left to gain is below this share of r·Pr,
 BEFORE_MISS = 0.01  # or this share, if it would miss: ending too early may be the only cause
@@ -94,7 +91,7 @@ class Past(NamedTuple):
 
 
 def begin(
-    problem: Problem, start: Start, rows: Rows, multipliers: Vector, whitens: bool
+    problem: Problem, start: Start, rows: Rows, multipliers: Vector, penalty: float, whitens: bool
 ) -> tuple[State, Round, Past]:
     """Before any evaluation."""
     multipliers, dtype = jax.tree.map(jnp.asarray, multipliers), problem.objective.dtype
@@ -106,7 +103,7 @@ def begin(
         number=count,
         restoring=no,
         multipliers=multipliers,
-        penalty=zero + (FIRST_PENALTY if state.x.size < LARGE else LARGE_FIRST_PENALTY),
+        penalty=zero + penalty,
         scales=Scales.blank(state.x, state.aux, whitens),
         residual=zero,
         first_nit=count,

@@ -48,6 +48,7 @@ class Constrained(Task):
     rows: Rows
     first_multipliers: Vector
     spent: Spent
+    first_penalty: float = dataclasses.field(metadata={"static": True})
     whitens: bool = dataclasses.field(metadata={"static": True})  # see `penalty.py`
 
     @property
@@ -59,8 +60,8 @@ class Constrained(Task):
         tol, steps, evaluations = start.limits
         left = Limits(tol, steps - self.spent.nit, evaluations - self.spent.nfev)
         start = start._replace(limits=left)
-        first = self.first_multipliers
-        state, now, past = rounds.begin(self.problem, start, self.rows, first, self.whitens)
+        first = self.first_multipliers, self.first_penalty
+        state, now, past = rounds.begin(self.problem, start, self.rows, *first, self.whitens)
         return _State(self._bounded.carry(state), now, past)
 
     def advance(self, state: _State, until: Until) -> tuple[_State, Array]:

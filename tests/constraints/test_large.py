@@ -11,8 +11,8 @@ from benchmarks.peers.constrained import ours
 from benchmarks.problems import applications
 from jax_sdprp import SDPRP, Constraint, Status, choosing, minimize
 from jax_sdprp.box import Box
+from jax_sdprp.choosing import SOFTER_SIZE
 from jax_sdprp.constraints.penalty import Penalty
-from jax_sdprp.constraints.rounds import LARGE
 from jax_sdprp.vector import Vector
 
 N, INF = 5000, np.inf
@@ -63,7 +63,7 @@ def test_the_minimum_of_a_convex_problem_with_barely_held_variables_is_not_taken
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("n", [LARGE - 1, LARGE])
+@pytest.mark.parametrize("n", [SOFTER_SIZE - 1, SOFTER_SIZE])
 def test_a_total_is_shared_out_from_either_first_penalty(n):
     costs = COSTS[:n]
     result = minimize(lambda x: costs @ x**2, np.ones(n), constraints=Constraint(jnp.sum, 7, 7))
