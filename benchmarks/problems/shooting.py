@@ -22,7 +22,7 @@ class Shooting(NamedTuple):
     move: Rates | None = None  # a controller's state after one step
 
 
-def _cart_pole(state: jax.Array, force: jax.Array) -> jax.Array:
+def cart_pole_rates(state: jax.Array, force: jax.Array) -> jax.Array:
     """As usual, the angle is from hanging. So upright, each step rounds it as π is rounded."""
     _, angle, speed, spin = state
     sin, cos = jnp.sin(angle), jnp.cos(angle)
@@ -38,7 +38,7 @@ def _van_der_pol(state: jax.Array, force: jax.Array) -> jax.Array:
     return jnp.stack([state[1], 2 * (1 - state[0] ** 2) * state[1] - state[0] + force])
 
 
-def _runge_kutta(rates: Rates, dt: float) -> Rates:
+def runge_kutta(rates: Rates, dt: float) -> Rates:
     def move(state: jax.Array, given: jax.Array) -> jax.Array:
         first = rates(state, given)
         second = rates(state + dt / 2 * first, given)
@@ -64,13 +64,13 @@ def _controller(
 
 
 def cart_pole(steps: int = 30, count: int = 64) -> Shooting:
-    move = _runge_kutta(_cart_pole, 0.04)
+    move = runge_kutta(cart_pole_rates, 0.04)
     return _controller("Cart-pole", move, [0, np.pi, 0, 0], [1, 10, 0.1, 0.1], steps, count)
 
 
 def _fit(name: str, rates: Rates, start: list[float], truth: list[float], count: int) -> Shooting:
     """Rates from 60 noisy states, and from a guess that is a tenth off."""
-    move, rng = _runge_kutta(rates, 0.1), np.random.default_rng(0)
+    move, rng = runge_kutta(rates, 0.1), np.random.default_rng(0)
 
     def path(parameters: jax.Array) -> jax.Array:
         first = jnp.asarray(start, parameters.dtype)
@@ -99,8 +99,8 @@ def _epidemic(state: jax.Array, k: jax.Array) -> jax.Array:
 def problems(count: int = 64) -> list[Shooting]:
     return [
         *(cart_pole(steps, count) for steps in (30, 20, 40)),
-        _controller("Pendulum", _runge_kutta(_pendulum, 0.05), [np.pi, 0], [10, 0.1], 35, count),
-        _controller("Van der Pol", _runge_kutta(_van_der_pol, 0.1), [0, 0], [1, 1], 40, count),
+        _controller("Pendulum", runge_kutta(_pendulum, 0.05), [np.pi, 0], [10, 0.1], 35, count),
+        _controller("Van der Pol", runge_kutta(_van_der_pol, 0.1), [0, 0], [1, 1], 40, count),
         _fit("Lotka-Volterra fit", _predation, [1, 1], [1.5, 1, 1, 3], count),
         _fit("SEIR fit", _epidemic, [0.98, 0.01, 0.01], [4, 2, 0.7], count),
     ]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks.problems.constrained import Constrained
+from benchmarks.problems.shooting import cart_pole_rates, runge_kutta
 
 INF = np.inf
 Dynamics = Callable[[jax.Array], jax.Array]  # from a knot, which is a state and then its controls
@@ -22,11 +23,8 @@ def shooting(dynamics: Dynamics, knots: jax.Array, step: Any) -> jax.Array:
     """The gaps after one step of the classical Runge-Kutta method from each knot."""
 
     def landing(knot: jax.Array) -> jax.Array:
-        rates = [dynamics(knot)]
-        size = len(rates[0])
-        for share in (0.5, 0.5, 1.0):
-            rates.append(dynamics(knot + jnp.pad(share * step * rates[-1], (0, knot.size - size))))
-        return knot[:size] + step * (rates[0] + 2 * rates[1] + 2 * rates[2] + rates[3]) / 6
+        state, controls = jnp.split(knot, [jax.eval_shape(dynamics, knot).size])
+        return runge_kutta(lambda *parts: dynamics(jnp.concatenate(parts)), step)(state, controls)
 
     landings = jax.vmap(landing)(knots[:-1])
     return knots[1:, : landings.shape[1]] - landings
@@ -77,13 +75,9 @@ def pendulum() -> Constrained:
 
 def cart_pole() -> Constrained:
     """Swing the pole up in 2 s, while the cart moves by 1 m."""
-    cart, bob, length = 1.0, 0.3, 0.5
 
     def dynamics(knot: jax.Array) -> jax.Array:
-        _, angle, speed, spin, force = knot
-        sin, cos = jnp.sin(angle), jnp.cos(angle)
-        push = (force + bob * sin * (length * spin**2 + 9.81 * cos)) / (cart + bob * sin**2)
-        return jnp.stack([speed, spin, push, -(push * cos + 9.81 * sin) / length])
+        return cart_pole_rates(knot[:4], knot[4])
 
     return transcribed(
         "Cart-pole",
