@@ -72,7 +72,7 @@ def verdict(
         mostly_noise, doubted = real_gain <= MARGIN * noisy_gain, settling.is_doubted(state)
         exhausted = mostly_noise | (record.stuck & ~doubted)
         success &= exhausted | settling.has_converged(state, real_optimality)
-        # If only f is noisy, the method still follows the gradient as well as ever.
+        # Stagnation counts only if noise hampers the method, which goes by the gradient, not by f.
         hampered = mostly_noise & is_amplified(findings.estimate, size)
         success |= findings.stagnant & hampered & ~doubted
     # 2.
