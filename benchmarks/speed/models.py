@@ -17,6 +17,7 @@ from jax_sdprp import Result, minimize
 
 Solver = Callable[..., jax.Array]  # (objective, x0, lower, upper, data) -> x
 LEARNING_RATE, CONTROL_STEPS = 0.1, 50
+TURNS = 8
 
 
 def ours(fun: Any, x0: jax.Array, lower: float, upper: float, data: tuple[Any, ...]) -> jax.Array:
@@ -63,7 +64,9 @@ def gradients(sizes: list[int]) -> str:
             compiled(jax.grad(functools.partial(layers.loss, encode)), *layers.data(size))[1]
             for encode in (encoder(ours), encode_by_hand)
         ]
-        (seconds, gradient), (by_hand, expected) = (best_time(call, 1.0) for call in calls)
+        # They take turns, so that a slow spell of the machine falls on both.
+        turns = [[best_time(call, 0.3)[0] for call in calls] for _ in range(TURNS)]
+        (seconds, by_hand), (gradient, expected) = np.min(turns, 0), (call() for call in calls)
         gap = float(abs(gradient - expected).max() / abs(expected).max())
         rows.append([size, 1e3 * seconds, 1e3 * by_hand, seconds / by_hand, gap])
         jax.clear_caches()
