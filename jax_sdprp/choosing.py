@@ -60,6 +60,7 @@ MOST_DENSE, DENSE_COPIES = 10_000, 5  # variables if it is asked for; and the ma
 # this many variables its memory learns them as well, and a factorisation would outweigh a pass.
 FEW_ROWS, FEW_ENTRIES, WHITENED_SIZE = 100, 200_000_000, 64
 
+# Of the method of multipliers. docs/benchmarks.md says on which problems these were chosen.
 FIRST_PENALTY = 3.0  # it has no units: see `Scales.penalty`
 # From so many variables rounds are long, and a stiff penalty costs more than the rounds it saves.
 SOFTER_SIZE, SOFTER_PENALTY = 2000, 0.1

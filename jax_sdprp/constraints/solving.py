@@ -60,8 +60,9 @@ class Constrained(Task):
         tol, steps, evaluations = start.limits
         left = Limits(tol, steps - self.spent.nit, evaluations - self.spent.nfev)
         start = start._replace(limits=left)
-        first = self.first_multipliers, self.first_penalty
-        state, now, past = rounds.begin(self.problem, start, self.rows, *first, self.whitens)
+        state, now, past = rounds.begin(
+            self.problem, start, self.rows, self.first_multipliers, self.first_penalty, self.whitens
+        )
         return _State(self._bounded.carry(state), now, past)
 
     def advance(self, state: _State, until: Until) -> tuple[_State, Array]:

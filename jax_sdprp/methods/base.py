@@ -3,7 +3,6 @@
 import abc
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jax_sdprp.box import Box, Point
@@ -117,8 +116,11 @@ class Method(abc.ABC):
         """The state, for an objective whose value at x has just changed by this much."""
 
     def noise_in_f(self, line: Line) -> Array:
-        """The largest change in f that its searches have put down to rounding, if it keeps one."""
-        return jnp.zeros_like(line.step_size)
+        """The largest change in f that its searches have put down to rounding.
+
+        Only a method that can restart is asked.
+        """
+        raise NotImplementedError
 
     @property
     def has_pauses(self) -> bool:
